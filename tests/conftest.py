@@ -1,0 +1,48 @@
+import os
+import socket
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import igmtrans as igm
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _offline(monkeypatch):
+    """Keep every test off the network and away from the user's own data folder."""
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *args, **kwargs):
+        if host not in (None, "localhost", "127.0.0.1", "::1"):
+            pytest.fail(f"the test tried to reach {host}")
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+    monkeypatch.delenv("IGMTRANS_DATA", raising=False)
+
+
+def _shared(name):
+    folder = SHARED / name
+    if not folder.is_dir():
+        pytest.skip(f"needs the 2011 program's files in ../shared/{name}")
+    return folder
+
+
+@pytest.fixture
+def original():
+    """The 2011 data set, set as the data folder."""
+    folder = _shared("original")
+    with igm.conf.set_temp("data_folder", os.fspath(folder)):
+        yield folder
+
+
+@pytest.fixture
+def reference():
+    """Figures from the 2011 program and from direct integration."""
+    return _shared("reference")
