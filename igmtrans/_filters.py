@@ -1,39 +1,206 @@
 """Filters: from a name, a file or an object to a synphot bandpass."""
 
-from difflib import get_close_matches
+import os
+from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
+import astropy.units as u
 import numpy as np
+from astropy.table import MaskedColumn, Table
 from synphot import Empirical1D, SpectralElement
 
-from ._datasets import bundled
+from ._datasets import bundled, original
+from ._datasets.names import find_member, refuse_options, require_path
+from ._datasets.provenance import Provenance, submodels
+from ._errors import DataNotFoundError
+from ._io.columns import read_table
+from ._io.curves import EDGE
+from ._io.files import stem
+from ._io.objects import from_arrays, from_object
+from ._io.response import response_curve
+from ._io.table import RawTable
 
 
-def load_filter(source: Any) -> SpectralElement:
-    """Return a photon-counting bandpass that is zero outside its table."""
+def load_filter(
+    source: Any,
+    *,
+    wavelength_unit: Any = None,
+    detector: str | None = None,
+    columns: Sequence[str | int] | None = None,
+    count_line: bool | None = None,
+    hdu: int | str | None = None,
+) -> SpectralElement:
+    """Return a filter as a photon-counting bandpass.
+
+    Parameters
+    ----------
+    source : str, path-like or object
+        A name from `list_filters`, in any letter case; ``"original:<name>"`` for
+        the curve of the 2011 program; the path of a table; an astropy table; a pair
+        ``(wavelength, response)``; or a synphot, speclite or sedpy filter.
+    wavelength_unit : str or `~astropy.units.Unit`, optional
+        Needed if the source does not state it. Any spectral unit.
+    detector : {"photon", "energy"}, optional
+        What the tabulated response counts. By default, what the source states, or
+        else photons. A response per unit energy is divided by wavelength.
+    columns : pair of str or int, optional
+        The wavelength and response columns, by name or by position from 0.
+    count_line : bool, optional
+        Whether a text file starts with the 2011 format's count and wavelength
+        multiplier. `True` also accepts a count that disagrees with the rows.
+    hdu : int or str, optional
+        The extension to read from a FITS file that has several tables.
+
+    Returns
+    -------
+    `synphot.SpectralElement`
+        A new object, linear between the rows of its table and zero outside them.
+        ``meta["igmtrans"]`` holds its ``name``, ``source`` and ``references``.
+
+    Raises
+    ------
+    ValueError
+        If the name is unknown. The message gives the nearest names.
+    FileFormatError
+        If a table is damaged or ambiguous.
+    DataNotFoundError
+        If a file of the 2011 data set is needed and cannot be had.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> round(float(igm.load_filter("sdss_g").pivot().value))
+    4701
+    """
+    options: dict[str, Any] = {
+        "wavelength_unit": wavelength_unit,
+        "detector": detector,
+        "columns": columns,
+        "count_line": count_line,
+    }
     if isinstance(source, SpectralElement):
-        return source
-    name = source.lower()
-    if name not in bundled.filters():
-        nearest = ", ".join(get_close_matches(name, list_filters(), cutoff=0))
-        raise ValueError(f"No filter is named {source!r}. Nearest names: {nearest}.")
-    entry = bundled.filters()[name]
-    wavelength, response = bundled.read_arrays("filters.npz", name)[0]
+        refuse_options("a synphot bandpass", **options, hdu=hdu)
+        return _from_synphot(source)
+    if isinstance(source, str) and (name := source.lower()) in bundled.filters():
+        refuse_options(f"the bundled filter {name}", **options, hdu=hdu)
+        record = Provenance.of_bundled(name, bundled.filters()[name])
+        return record.attach(_bandpass(*bundled.read_arrays("filters.npz", name)[0]))
+    if isinstance(source, str | os.PathLike):
+        table, record = _read(source, hdu)
+    else:
+        table, record = _copy(source)
+    return record.attach(_bandpass(*response_curve(table, **options)))
+
+
+def list_filters(*, bundled_only: bool = False) -> list[str]:
+    """Return the names that `load_filter` knows.
+
+    Parameters
+    ----------
+    bundled_only : bool, optional
+        Leave out the seven filters that need the 2011 data set, and the files that
+        you have added to its ``filters`` folder.
+
+    Returns
+    -------
+    list of str
+        The names, sorted.
+    """
+    names = set(bundled.filters())
+    if not bundled_only:
+        files = original.members(original.FILTER_FOLDERS)
+        added = {stem(f) for f in files if not original.is_published(f)}
+        names |= added | set(original.UNBUNDLED)
+    return sorted(names)
+
+
+def filter_table() -> Table:
+    """Describe every named filter. Wavelengths that would take a download are masked.
+
+    ``min`` and ``max`` bound the response above 1% of its peak.
+    """
+    rows, wavelengths = [], []
+    for name in list_filters():
+        description = original.UNBUNDLED.get(name, "Added to the data folder")
+        source, band = "the 2011 data set", None
+        if name in bundled.filters():
+            description, band = (
+                bundled.filters()[name]["description"],
+                load_filter(name),
+            )
+        elif original.folder():
+            try:
+                band = load_filter(name)
+            except DataNotFoundError:
+                pass
+            except (ValueError, OSError) as error:
+                source = f"cannot be read as it is: {error}"
+        if band is None:
+            wavelengths.append([np.nan] * 3)
+        else:
+            source = band.meta["igmtrans"]["source"]
+            grid, response = band.model.points[0], band.model.lookup_table
+            inside = grid[response >= 0.01 * response.max()]
+            wavelengths.append([band.pivot().value, inside[0], inside[-1]])
+        rows.append((name, description, source))
+    table = Table(rows=rows, names=("name", "description", "source"))
+    for name, values in zip(
+        ("pivot", "min", "max"), np.transpose(wavelengths), strict=True
+    ):
+        table[name] = MaskedColumn(
+            values, mask=np.isnan(values), unit=u.AA, format=".0f"
+        )
+    return table["name", "description", "pivot", "min", "max", "source"]
+
+
+def _bandpass(wavelength: np.ndarray, response: np.ndarray) -> SpectralElement:
+    # synphot holds end values for ever, and integrates across a gap to a far zero.
     if response[0]:
-        wavelength = np.append(wavelength[0] * (1 - 1e-10), wavelength)
+        wavelength = np.append(wavelength[0] * (1 - EDGE), wavelength)
         response = np.append(0, response)
     if response[-1]:
-        wavelength = np.append(wavelength, wavelength[-1] * (1 + 1e-10))
+        wavelength = np.append(wavelength, wavelength[-1] * (1 + EDGE))
         response = np.append(response, 0)
-    band = SpectralElement(Empirical1D, points=wavelength, lookup_table=response)
-    band.meta["igmtrans"] = {
-        "name": name,
-        "source": bundled.origin(entry),
-        "references": list(entry["references"]),
-    }
-    return band
+    return SpectralElement(Empirical1D, points=wavelength, lookup_table=response)
 
 
-def list_filters() -> list[str]:
-    """Return the names that `load_filter` knows, sorted."""
-    return sorted(bundled.filters())
+def _from_synphot(band: SpectralElement) -> SpectralElement:
+    record = Provenance.of_synphot(band, "bandpass")
+    model = band.model
+    if isinstance(model, Empirical1D):
+        table = from_arrays(band.waveset, model.lookup_table, record.name)
+        return record.attach(_bandpass(*response_curve(table)))
+    band = deepcopy(band)
+    if any(isinstance(leaf, Empirical1D) for leaf in submodels(model)):
+        ends = band.waverange
+        if band(ends).any():  # a table inside it is holding its end value
+            band = band * _bandpass(ends.value, np.ones(2))
+    return record.attach(band)
+
+
+def _read(source: Any, hdu: int | str | None) -> tuple[RawTable, Provenance]:
+    """Read a file of the 2011 data set by name, or any file by path."""
+    if isinstance(source, str):
+        name = source.lower()
+        if file := original.FILTERS.get(name.removeprefix(original.PREFIX)):
+            return original.load(f"filters/{file}.dat", name)
+    if member := find_member(source, original.FILTER_FOLDERS):
+        return original.load(member, hdu=hdu)
+    names = list_filters() + [original.PREFIX + name for name in original.FILTERS]
+    require_path(source, "filter", names)
+    return read_table(source, hdu), Provenance.of_file(source)
+
+
+def _copy(source: Any) -> tuple[RawTable, Provenance]:
+    """Copy a filter in memory. speclite's and sedpy's count photons, in Angstroms."""
+    for package, attribute in (("speclite", "response"), ("sedpy", "transmission")):
+        if hasattr(source, "wavelength") and hasattr(source, attribute):
+            name = str(getattr(source, "name", None) or "filter")
+            table = from_arrays(source.wavelength, getattr(source, attribute), name)
+            # A look-alike from elsewhere has to state its unit.
+            if any(c.__module__.startswith(package) for c in type(source).__mro__):
+                table.meta["wavelengthunit"] = "Angstrom"
+            return table, Provenance(name, f"{type(source).__name__} object")
+    table = from_object(source, "filter")
+    return table, Provenance(table.meta.get("name", "filter"), table.label)

@@ -1,0 +1,130 @@
+"""The data set of the 2011 Java program, from a folder or by download."""
+
+import os
+from pathlib import Path
+from urllib.parse import quote
+
+from .._config import conf
+from .._errors import DataNotFoundError
+from .._io.columns import parse_table, read_table
+from .._io.files import stem
+from .._io.table import RawTable
+from . import bundled
+from .download import fetch
+from .provenance import Provenance
+
+PREFIX = "original:"
+REFERENCE = "Harrison, Meiksin & Stock 2011, arXiv:1105.6208"
+FILTER_FOLDERS = ("filters",)
+SPECTRUM_FOLDERS = ("starburstSpectra", "uploadedSpectra")
+
+FILTERS = {
+    "acs_f435w": "HST_B435_{ACS}",
+    "acs_f606w": "HST_V606_{ACS}",
+    "acs_f775w": "HST_i775_{ACS}",
+    "acs_f850lp": "HST_Z850_{ACS}",
+    "cfht_u": "CFHT-u{UDS}",
+    "lris_b": "Keck_B_{LRIS}",
+    "lris_i": "Keck_I_{LRIS}",
+    "lris_r": "Keck_Kron-CousinsR_{LRIS}",
+    "lris_rs": "Keck_Rs_{LRIS}",
+    "lris_v": "Keck_LRIS_V",
+    "nicmos_f110w": "HST_J110_{NICMOS}",
+    "nicmos_f160w": "HST_H160_{NICMOS}",
+    "palomar_g": "Pal_SH92_G",
+    "palomar_r": "Pal_SH92_R",
+    "palomar_un": "Pal_SH92_Un",
+    "subaru_b": "subaru_B_SuprimeCam_{UDS}",
+    "subaru_i": "subaru_i'_SuprimeCam_{UDS}",
+    "subaru_r": "subaru_R_SuprimeCam_{UDS}",
+    "subaru_v": "subaru_V_SuprimeCam_{UDS}",
+    "subaru_z": "subaru_z'_SuprimeCam_{UDS}",
+    "ukidss_h": "UKIDSS_H_10_13",
+    "ukidss_j": "UKIDSS_J_10_13",
+    "ukidss_k": "UKIDSS_K_10_13",
+    "ukidss_y": "UKIDSS_Y_10_13",
+    "ukidss_z": "UKIDSS_Z_10_13",
+    "wfcam_j": "WFCAM_J_{UDS}",
+    "wfcam_k": "WFCAM_K_{UDS}",
+    "wfpc2_f300w": "HST_U300_{WFPC2}",
+    "wfpc2_f450w": "HST_B450_{WFPC2}",
+    "wfpc2_f606w": "HST_V606_{WFPC2}",
+}
+
+# The filters of which no openly licensed package has a copy.
+UNBUNDLED = {
+    "lris_b": "Keck LRIS B",
+    "lris_i": "Keck LRIS I",
+    "lris_r": "Keck LRIS Kron-Cousins R",
+    "lris_v": "Keck LRIS V",
+    "palomar_g": "Palomar G",
+    "palomar_r": "Palomar R",
+    "palomar_un": "Palomar Un",
+}
+
+_HOW = (
+    "Set IGMTRANS_DATA or igmtrans.conf.data_folder to a copy of the 2011 program "
+    "(github.com/aamedinburgh/igmtransmission): the folder that holds filters/."
+)
+
+
+def folder() -> Path | None:
+    """Return the folder of the data set, if one is set."""
+    name = conf.data_folder or os.environ.get("IGMTRANS_DATA")
+    return Path(name).expanduser() if name else None
+
+
+def is_published(member: str) -> bool:
+    """Tell whether a file is the data set's own, rather than one a user added."""
+    return member in bundled.read_json("original_index.json")
+
+
+def members(parts: tuple[str, ...]) -> list[str]:
+    """Return the published files in these subfolders, and any that a user added."""
+    found = {m for m in bundled.read_json("original_index.json") if m.startswith(parts)}
+    if root := folder():
+        paths = (path for part in parts for path in (root / part).glob("[!.]*"))
+        found |= {p.relative_to(root).as_posix() for p in paths if p.is_file()}
+    return sorted(found)
+
+
+def find(name: str, parts: tuple[str, ...]) -> str | None:
+    """Return the file that goes by `name`, with or without its ending."""
+    spellings = {m: (m.partition("/")[2], stem(m)) for m in members(parts)}
+    found = [m for m, names in spellings.items() if name in names] or [
+        m for m, names in spellings.items() if name.lower() in map(str.lower, names)
+    ]
+    if len(found) > 1:
+        raise ValueError(f"{name!r} could be {' or '.join(found)}. Give the full path.")
+    return found[0] if found else None
+
+
+def read(member: str, hdu: int | str | None = None) -> RawTable:
+    """Read one file, such as ``filters/Pal_SH92_G.dat``."""
+    if root := folder():
+        if not (root / member).is_file():
+            raise DataNotFoundError(f"There is no {member} in {root}. {_HOW}")
+        return read_table(root / member, hdu)
+    entry = bundled.read_json("original_index.json")[member]
+    url = f"{conf.data_url.rstrip('/')}/{quote(member)}"
+    try:
+        data = fetch(url, entry["size"], entry["sha256"])
+    except OSError as error:
+        raise DataNotFoundError(f"Could not download {url}: {error}. {_HOW}") from error
+    return parse_table(data, member)
+
+
+def origin(member: str) -> str:
+    """Say where a file comes from."""
+    owner = "the 2011 data set" if is_published(member) else "the data folder"
+    return f"{member} in {owner}"
+
+
+def load(
+    member: str, name: str | None = None, hdu: int | str | None = None
+) -> tuple[RawTable, Provenance]:
+    """Read one file, and return it with its record."""
+    references = [REFERENCE] if is_published(member) else []
+    return read(member, hdu), Provenance(
+        name or stem(member), origin(member), references
+    )

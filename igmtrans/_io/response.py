@@ -1,0 +1,72 @@
+"""From a table to a filter's response per photon."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .curves import (
+    Columns,
+    angstroms,
+    in_order,
+    is_logarithm,
+    pick_columns,
+    take_count_line,
+)
+from .table import RawTable, shown
+from .units import is_flux, parse_unit
+
+_NAMES = r"t|r|s|trans\w*|throughput|thru\w*|resp\w*|efficiency|sensitivity|pass"
+# The digits are the SVO Filter Profile Service's codes.
+_DETECTORS = {"0": "energy", "1": "photon", "energy": "energy", "photon": "photon"}
+_NOISE = 0.05  # of the peak: how far below zero a measured response may dip
+
+
+def _counts_energy(table: RawTable, detector: str | None) -> bool:
+    if detector not in (None, "photon", "energy"):
+        raise ValueError(f"detector must be 'photon' or 'energy', not {detector!r}.")
+    # DETECTOR often names a chip instead, and may do so by number.
+    named = table.meta.get("detector", "").lower()
+    stated = table.meta.get("detectortype", named if named[:6] in _DETECTORS else "")
+    stated = "" if stated == named and named.isdecimal() else stated
+    own = _DETECTORS.get(stated.strip().lower().removesuffix(".0")[:6])
+    if stated and not own and not detector:
+        raise table.error(
+            f"the detector type {shown(stated)} is unknown. Give detector='photon' "
+            "or detector='energy'."
+        )
+    return (detector or own) == "energy"
+
+
+def response_curve(
+    table: RawTable,
+    wavelength_unit: Any = None,
+    detector: str | None = None,
+    columns: Columns = None,
+    count_line: bool | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ascending Angstroms, and the response per photon at each."""
+    take_count_line(table, count_line)
+    x, y = pick_columns(table, columns, _NAMES, "response")
+    wavelength = angstroms(table, x, wavelength_unit)
+    unit = parse_unit(y.unit)
+    if is_logarithm(y) or is_flux(unit) or unit in (u.mag, u.dex):
+        raise table.error(
+            f"column {shown(y.name)} is a logarithm or a flux, not a linear response."
+        )
+    table.require(np.abs(y.values) < 1e100, y, "a response must be a finite number")
+    peak = y.values.max()
+    if peak < 1e-100:
+        raise table.error("the response is nowhere above zero.")
+    table.require(y.values >= -_NOISE * peak, y, "a response must not be negative")
+    wavelength, response = in_order(table, wavelength, y.values.clip(0))
+
+    # Magnitudes do not depend on the scale, so this only makes the curve a fraction.
+    if unit == u.percent or 1.5 < peak <= 101:
+        response /= 100
+    elif peak > 101:
+        response /= peak
+    if _counts_energy(table, detector):
+        per_photon = response / wavelength
+        response = per_photon * (response.max() / per_photon.max())
+    return wavelength, response

@@ -1,0 +1,133 @@
+"""Units as files and people spell them."""
+
+import re
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+FLAM = u.erg / u.s / u.cm**2 / u.AA
+PHOTLAM = u.photon / u.s / u.cm**2 / u.AA
+LUMINOSITY = u.erg / u.s / u.AA
+
+_SPHERE = 4 * np.pi * (10 * u.pc) ** 2
+_DENSITIES = [
+    quantum / u.s / u.cm**2 / step
+    for quantum in (u.erg, u.photon)
+    for step in (u.AA, u.Hz)
+]
+_MAGNITUDES = {
+    "ab": u.ABmag,
+    "abmag": u.ABmag,
+    "magab": u.ABmag,
+    "stmag": u.STmag,
+    "magst": u.STmag,
+}
+# Matched in any letter case. "A" is never the ampere here; "mJy" and "MJy" keep theirs.
+_SPELLINGS = {
+    "Angstrom": "a|aa|å|ang|[aå]ngstr(o|ö|oe)ms?",
+    "nm": "nm|nanomet(er|re)s?",
+    "um": "[uµμ]m|microns?|micromet(er|re)s?",
+    "m": "met(er|re)s?",
+    "cm": "cm",
+    "erg": "ergs?",
+    "s": "s|sec",
+    "Hz": "hz",
+    "Jy": "jy|janskys?",
+    "uJy": "[uµμ]jy|microjy",
+    "nJy": "njy",
+    "photon": "ph|photons?",
+    "solLum": "l_?sun|l_?sol",
+    "(erg/(s cm2 Angstrom))": "flam",
+    "(erg/(s cm2 Hz))": "fnu",
+    "(photon/(s cm2 Angstrom))": "photlam",
+    "(photon/(s cm2 Hz))": "photnu",
+    "dex": "log",
+}
+
+
+def _respell(word: re.Match[str]) -> str:
+    for name, pattern in _SPELLINGS.items():
+        if re.fullmatch(pattern, word[0].lower()):
+            return name
+    return word[0]
+
+
+def parse_unit(unit: Any) -> Any:
+    """Return the astropy unit that `unit` stands for, or None if there is none."""
+    if isinstance(unit, u.Quantity) and unit.isscalar:
+        return u.Unit(unit)
+    if isinstance(unit, u.FunctionUnitBase):
+        return unit
+    known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
+    if known and u.A not in unit.bases:
+        return unit
+    text = "" if unit is None else str(unit).strip()
+    # Long exponents would have the parser work out enormous integers.
+    if not 0 < len(text) <= 80 or re.search(r"\d{4}.*\d{4}|[*^+][ (+]*\d{4}", text):
+        return None
+    if magnitude := _MAGNITUDES.get(re.sub(r"[\s_()]", "", text.lower())):
+        return magnitude
+    text = re.sub(r"(?<![\d.])[A-Za-z_ÅÅåöÖµμΜ]+", _respell, text)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about style, such as several slashes
+        for style in ("generic", "cds"):
+            try:
+                parsed = u.Unit(text, format=style)
+            except (ValueError, TypeError, ArithmeticError):
+                continue
+            scale = getattr(parsed, "scale", 1)
+            return parsed if np.isreal(scale) and 0 < scale < np.inf else None
+    return None
+
+
+def is_spectral(unit: Any) -> bool:
+    """Tell whether `unit` measures wavelength, frequency, wavenumber or energy."""
+    return isinstance(unit, u.UnitBase) and unit.is_equivalent(u.AA, u.spectral())
+
+
+def is_luminosity(unit: Any) -> bool:
+    """Tell whether `unit` is a luminosity per wavelength or frequency."""
+    return any(unit.is_equivalent(density * u.cm**2) for density in _DENSITIES)
+
+
+def is_flux(unit: Any) -> bool:
+    """Tell whether `unit` is a flux or luminosity density, or a logarithm of one."""
+    unit = getattr(unit, "physical_unit", unit)
+    return unit is not None and (
+        is_luminosity(unit) or any(map(unit.is_equivalent, _DENSITIES))
+    )
+
+
+def to_photlam(wavelength: np.ndarray, values: np.ndarray, unit: Any) -> np.ndarray:
+    """Convert a flux density, or a luminosity seen from 10 pc, at given Angstroms."""
+    flux = values * unit
+    if is_luminosity(unit):
+        flux = flux / _SPHERE
+    return flux.to_value(PHOTLAM, u.spectral_density(wavelength * u.AA))
+
+
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """Split ``Wavelength (nm)``, ``flux_Jy`` and the like into a name and a unit."""
+    heading = heading.strip()
+    if len(heading) > 120:
+        return heading, None
+    if heading.endswith((")", "]")):
+        depth = 0
+        for start in reversed(range(len(heading))):
+            depth += (heading[start] in ")]") - (heading[start] in "([")
+            if not depth:
+                name, unit = heading[:start].strip(), heading[start + 1 : -1]
+                if not re.fullmatch(r"log(_?10)?|ln", name, re.IGNORECASE):
+                    return name, unit
+                break
+    # Of "flux erg/s/cm2/A" only the whole tail is the unit, so stop at a slash.
+    for gap in re.finditer(r"[\s_/,]+", heading):
+        tail = heading[gap.end() :]
+        parsed = parse_unit(tail)
+        if isinstance(parsed, u.UnitBase) and (is_spectral(parsed) or is_flux(parsed)):
+            return heading, tail
+        if "/" in gap[0] or re.match(r"[x×]?\d", tail):
+            break
+    return heading, None
