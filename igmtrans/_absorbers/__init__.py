@@ -1,0 +1,1 @@
+"""Who is there: populations of discrete absorbers, their draws and their means."""

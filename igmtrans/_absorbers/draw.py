@@ -1,0 +1,78 @@
+"""The absorbers of many sightlines as flat arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics import offsets_of
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """Absorbers in order of sightline, and within a sightline in ascending redshift.
+
+    Resolved absorbers also have a `column` density in cm^-2 and a `doppler`
+    parameter in km/s.
+    """
+
+    counts: np.ndarray
+    z: np.ndarray
+    tau: np.ndarray
+    column: np.ndarray | None = None
+    doppler: np.ndarray | None = None
+
+    @classmethod
+    def empty(cls, n: int) -> "Draw":
+        """Return `n` sightlines with nothing on them."""
+        return cls(np.zeros(n, np.intp), np.empty(0), np.empty(0))
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Where each sightline's absorbers start, and where the last one's end."""
+        return offsets_of(self.counts)
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The sightline of each absorber."""
+        return np.repeat(np.arange(self.counts.size), self.counts)
+
+    @property
+    def values(self) -> tuple[np.ndarray, ...]:
+        """The arrays that have one item per absorber."""
+        arrays = (self.z, self.tau, self.column, self.doppler)
+        return tuple(array for array in arrays if array is not None)
+
+    def rows(self, rows: slice | np.ndarray) -> "Draw":
+        """Return some of the sightlines; a slice must have explicit ends and no step."""
+        counts = self.counts[rows]
+        where: slice | np.ndarray
+        if isinstance(rows, slice):
+            where = slice(self.offsets[rows.start], self.offsets[rows.stop])
+        else:
+            shift = self.offsets[rows] - offsets_of(counts)[:-1]
+            where = np.repeat(shift, counts) + np.arange(counts.sum())
+        return Draw(counts, *(array[where] for array in self.values))
+
+    def keep(self, mask: np.ndarray) -> "Draw":
+        """Return the same sightlines with only the absorbers in `mask`."""
+        counts = np.diff(offsets_of(mask)[self.offsets])
+        return Draw(counts, *(array[mask] for array in self.values))
+
+
+def concatenate(draws: Sequence[Draw]) -> Draw:
+    """Return the sightlines of `draws`, one after another."""
+    if len(draws) == 1:
+        return draws[0]
+    fields = zip(*((draw.counts, *draw.values) for draw in draws), strict=True)
+    return Draw(*(np.concatenate(field) for field in fields))
+
+
+def overlay(draws: Sequence[Draw]) -> Draw:
+    """Return sightlines that each hold their absorbers from all of `draws`."""
+    owner = np.concatenate([draw.owner for draw in draws])
+    joined = concatenate(draws)
+    order = np.lexsort((joined.z, owner))
+    counts = np.sum([draw.counts for draw in draws], axis=0)
+    return Draw(counts, *(array[order] for array in joined.values))

@@ -1,0 +1,104 @@
+"""A list of absorbers that is the same on every sightline."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._errors import IGMWarning
+from .base import Absorbers
+from .draw import Draw
+
+
+def checked_absorbers(z: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the redshifts and depths of absorbers as two equally long 1-D arrays."""
+    z = np.atleast_1d(_checks.redshifts(z, "of an absorber"))
+    tau = np.atleast_1d(_checks.numbers(tau, "tau"))
+    if z.ndim != 1 or z.shape != tau.shape:
+        raise ValueError(
+            "z and tau must be two lists of the same length, but have the shapes "
+            f"{z.shape} and {tau.shape}."
+        )
+    good = (tau >= 0) & (tau < np.inf)
+    _checks.require(good, tau, "An absorber's tau must be finite and not negative")
+    return z, tau
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FixedAbsorbers(Absorbers):
+    """Known absorbers; every sightline drawn from them is the same.
+
+    Those behind a source are left out, with a warning.
+
+    Parameters
+    ----------
+    z : array_like
+        Redshifts, in any order.
+    tau : array_like
+        Optical depths at the Lyman limit. They may be below 1.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> igm.FixedAbsorbers(z=[2.9, 2.5], tau=[0.9, 4])
+    FixedAbsorbers(z=[2.5, 2.9], tau=[4.0, 0.9])
+    """
+
+    z: np.ndarray
+    tau: np.ndarray
+
+    def __post_init__(self) -> None:
+        z, tau = checked_absorbers(self.z, self.tau)
+        order = np.lexsort((tau, z))
+        self._set(z=z[order], tau=tau[order])
+        self.z.flags.writeable = self.tau.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickled arrays come back writeable.
+        return type(self), (self.z, self.tau)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "FixedAbsorbers":
+        """Read redshifts and depths from a table, or a list of the 2011 program.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+        """
+        from .._io.absorbers import read_absorber_list
+
+        return cls(*read_absorber_list(path))
+
+    def _warn(self, z: np.ndarray) -> None:
+        nearest = z.min(initial=np.inf)
+        if behind := np.count_nonzero(self.z > nearest):
+            warnings.warn(
+                f"{behind} of the {self.z.size} fixed absorbers, up to "
+                f"z = {self.z[-1]:g}, lie behind the source at z = {nearest:g} and "
+                "are left out.",
+                IGMWarning,
+                stacklevel=4,
+            )
+
+    def _expected(self, z: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.z, z, "right")
+
+    def _draw(
+        self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
+    ) -> Draw:
+        counts = np.broadcast_to(self._expected(z), counters.shape).copy()
+        which = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        return Draw(counts, self.z[which], self.tau[which])
+
+    def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
+        edges = self._breaks(z)
+        strength = self.tau[: edges.size] / edges**3
+        redder = np.append(np.cumsum(strength[::-1])[::-1], 0)
+        return redder[np.searchsorted(edges, wave, "right")] * wave**3
+
+    def _breaks(self, z: float) -> np.ndarray:
+        return self._limit * (1 + self.z[self.z <= z])

@@ -1,0 +1,196 @@
+"""The base class of distributions of Lyman limit systems."""
+
+from abc import abstractmethod
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._numerics import gauss
+from .._random import uniform
+from .base import Absorbers
+from .draw import Draw
+from .laws import Function, IntegratedDensity, draw_redshifts, redshift_nodes
+from .mean import continuum_depth
+
+# Depths stop at exp(this), which is opaque at any wavelength and still a float.
+_LOG_OPAQUE = 460.0
+
+
+class LLSDistribution(Absorbers):
+    """Base class of distributions of Lyman limit systems.
+
+    A subclass needs only `dn_dz`; it is then sampled and averaged numerically. It may
+    also define `mean_count` and `redshift_at_count` in closed form, which is faster,
+    and `depth_quantile` for another law of depths.
+
+    Attributes
+    ----------
+    beta : float
+        Lyman-limit depths follow ``(beta - 1) * tau**-beta`` for ``tau >= 1``.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> class Linear(igm.LLSDistribution):
+    ...     def dn_dz(self, z):
+    ...         return 0.5 * z
+    >>> print(f"{Linear().mean_count(4):.3f}")
+    4.000
+    """
+
+    beta: float = 1.5
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A parent's closed forms are wrong once what they derive from is replaced.
+        chain = ("dn_dz", "mean_count", "redshift_at_count")
+        age = [
+            next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
+            for name in chain
+        ]
+        for i in (1, 2):
+            if age[i] > min(age[:i]):
+                setattr(cls, chain[i], getattr(LLSDistribution, chain[i]))
+
+    @abstractmethod
+    def dn_dz(self, z: Any) -> Any:
+        """Return the mean number of systems per unit redshift.
+
+        Parameters
+        ----------
+        z : ndarray
+            Redshifts. The method must work on a whole array.
+        """
+
+    def mean_count(self, z: ArrayLike) -> Any:
+        """Return the mean number of systems in front of a source.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts of sources.
+        """
+        z = _checks.redshifts(z)
+        return self._integrated(float(z.max(initial=0))).count(z)[()]
+
+    def redshift_at_count(self, count: np.ndarray) -> Any:
+        """Optional hook: return the redshifts at which `mean_count` equals `count`.
+
+        Parameters
+        ----------
+        count : ndarray
+            Mean numbers of systems.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no closed-form inverse.")
+
+    def depth_quantile(self, p: np.ndarray) -> Any:
+        """Return the Lyman-limit depth below which a fraction `p` of systems lie.
+
+        Override this for a law of depths other than the power law of `beta`.
+
+        Parameters
+        ----------
+        p : ndarray
+            Fractions between 0 and 1.
+        """
+        exponent = np.log(1 - np.asarray(p)) / (1 - self.beta)
+        return np.exp(np.minimum(exponent, _LOG_OPAQUE))
+
+    def _defines(self, hook: str) -> bool:
+        return getattr(type(self), hook) is not getattr(LLSDistribution, hook)
+
+    def _checked(self, hook: str) -> Function:
+        """Wrap a method that may be the user's, to catch results that make no sense."""
+
+        def call(argument: np.ndarray) -> np.ndarray:
+            name = f"{type(self).__name__}.{hook}"
+            # A copy, in case the method works in place.
+            values = _checks.numbers(getattr(self, hook)(argument.copy()), name)
+            if values.shape not in ((), argument.shape):
+                raise ValueError(
+                    f"{name} must return one value for each it is given, but returned "
+                    f"the shape {values.shape} for {argument.shape}."
+                )
+            values = np.broadcast_to(values, argument.shape)
+            good = (values >= 0) & (values < np.inf)
+            if not good.all():
+                i = np.argmin(good)
+                raise ValueError(
+                    f"{name}({argument.flat[i]:g}) is {values.flat[i]:g}, but must be "
+                    "finite and not negative."
+                )
+            return values
+
+        return call
+
+    def _integrated(self, z_max: float) -> IntegratedDensity:
+        return IntegratedDensity(self._checked("dn_dz"), z_max)
+
+    def _laws(self, z_max: float) -> tuple[Function, Function]:
+        """Return the mean count below a redshift up to `z_max`, and its inverse."""
+        if not self._defines("mean_count"):
+            table = self._integrated(z_max)
+            return table.count, table.redshift
+        count = self._checked("mean_count")
+        if self._defines("redshift_at_count"):
+            return count, self._checked("redshift_at_count")
+        nodes = redshift_nodes(z_max)
+        return count, lambda total: np.interp(total, count(nodes), nodes)
+
+    def _depth_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a quadrature rule for the distribution of depths."""
+        if not self._defines("depth_quantile"):
+            return _power_law_rule(float(self.beta))
+        # Panels that shrink towards both ends follow any tail; many, for any jump.
+        tail = np.geomspace(1e-13, 2.0**-8, 60)
+        edges = np.concatenate([[0], tail, np.arange(2, 255) / 256, 1 - tail[::-1], [1]])
+        p, weights = gauss(edges, 4)
+        return self._checked("depth_quantile")(p), weights
+
+    def _validate(self) -> None:
+        _checks.parameter(self.beta, "beta", above=1)
+
+    def _expected(self, z: np.ndarray) -> np.ndarray:
+        return self._laws(float(z.max(initial=0)))[0](z)
+
+    def _draw(
+        self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
+    ) -> Draw:
+        count, redshift = self._laws(z_range[1])
+        counts, found, owned = draw_redshifts(count, redshift, z_range[0], z, counters)
+        quantile: Function = self.depth_quantile
+        if self._defines("depth_quantile"):
+            quantile = self._checked("depth_quantile")
+        return Draw(counts, found, np.ascontiguousarray(quantile(uniform(owned, 1))))
+
+    def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
+        count = self._laws(z)[0]
+        return continuum_depth(wave / self._limit, z, count, *self._depth_rule())
+
+    def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
+        quantile = self._checked("depth_quantile")
+        low, high = 0.0, 1.0
+        for _ in range(50):
+            middle = (low + high) / 2
+            if quantile(np.array([middle]))[0] >= tau:
+                high = middle
+            else:
+                low = middle
+        return self._checked("dn_dz")(z) * (1 - low)
+
+
+@lru_cache(maxsize=32)
+def _power_law_rule(beta: float) -> tuple[np.ndarray, np.ndarray]:
+    # Panels in ln(tau), out to where the law has died or no wavelength gets through.
+    index = beta - 1
+    width = min(1.5, 3 / index)
+    edges = np.arange(0, min(95, 36 / index) + width, width)
+    log_tau, weights = gauss(edges)
+    weights = weights * index * np.exp(-index * log_tau)
+    return (
+        np.exp(np.append(log_tau, edges[-1])),
+        np.append(weights, np.exp(-index * edges[-1])),
+    )

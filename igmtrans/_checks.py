@@ -1,0 +1,144 @@
+"""Checks at the public edge, which turn users' values into plain arrays."""
+
+import operator
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from ._config import check_limit
+
+MAX_REDSHIFT = 1e4
+MIN_WAVELENGTH, MAX_WAVELENGTH = 1e-6, 1e15
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    """Return a float copy of real, dimensionless, unmasked `values`."""
+    _refuse_masked(values, name)
+    unit = getattr(values, "unit", None)
+    if unit is not None and str(unit) not in ("", "redshift"):
+        raise u.UnitsError(f"{name} must be a plain number, but has the unit {unit}.")
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or numbers, not {values!r:.60}.")
+    return array.astype(float)
+
+
+def _refuse_masked(values: Any, name: str) -> None:
+    if isinstance(getattr(values, "mask", None), np.ndarray | np.bool_) and np.any(
+        values.mask
+    ):
+        raise ValueError(f"{name} has masked values. Fill them or leave them out.")
+
+
+def require(good: np.ndarray, values: np.ndarray, rule: str) -> None:
+    """Raise with `rule` and the first of `values` that is not `good`."""
+    if not np.all(good):
+        where = int(np.argmin(good))
+        place = f" (item {where})" if values.size > 1 else ""
+        raise ValueError(f"{rule}, but got {values.flat[where]:g}{place}.")
+
+
+def redshifts(z: Any, name: str = "z") -> np.ndarray:
+    """Return redshifts of any shape as a float array."""
+    array = numbers(z, name)
+    require(
+        (array >= 0) & (array <= MAX_REDSHIFT),
+        array,
+        f"The redshift {name} must be a number from 0 to {MAX_REDSHIFT:g}",
+    )
+    return array
+
+
+def redshift(z: Any, name: str = "z") -> float:
+    """Return a single redshift."""
+    array = redshifts(z, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one redshift, not an array of {array.size}.")
+    return float(array)
+
+
+def parameter(
+    value: Any,
+    name: str,
+    *,
+    above: float = -np.inf,
+    least: float = -np.inf,
+    most: float = np.inf,
+) -> float:
+    """Return one finite number within the given bounds."""
+    array = numbers(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, not an array of {array.size}.")
+    require(np.isfinite(array), array, f"{name} must be finite")
+    require(array > above, array, f"{name} must be greater than {above:g}")
+    require(array >= least, array, f"{name} must be at least {least:g}")
+    require(array <= most, array, f"{name} must be at most {most:g}")
+    return float(array)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number; a float such as ``1e6`` is accepted."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be a whole number, not {value!r:.60}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    return operator.index(value)
+
+
+def quantity(value: Any, name: str, unit: u.UnitBase) -> u.Quantity:
+    """Return one value that is not negative, converted to `unit`."""
+    if not isinstance(value, str | u.Quantity):
+        raise u.UnitTypeError(f"{name} needs a unit: write {value!r} * u.Unit('{unit}').")
+    given = u.Quantity(value)
+    if not given.unit.is_equivalent(unit):
+        raise u.UnitsError(f"{name} must be in {unit} or the like, but got {given}.")
+    result = parameter(given.to_value(unit), f"{name} in {unit}", least=0) * unit
+    result.flags.writeable = False
+    return result
+
+
+def wavelengths(wavelength: Any, name: str = "wavelength") -> np.ndarray:
+    """Return a Quantity in any spectral unit as a float array in Å."""
+    _refuse_masked(wavelength, name)
+    if isinstance(wavelength, list | tuple) and all(
+        isinstance(item, u.Quantity) for item in wavelength
+    ):
+        wavelength = u.Quantity(wavelength)
+    unit = getattr(wavelength, "unit", None)
+    if unit is None or unit == u.one:
+        raise u.UnitTypeError(
+            f"{name} needs a unit. If it is in Ångströms, write {name} * u.AA "
+            "(after import astropy.units as u)."
+        )
+    check_limit(
+        "max_grid_size", np.size(wavelength), "wavelengths", "Use a coarser grid"
+    )
+    array = np.asarray(wavelength, dtype=float)
+    if unit != u.AA:
+        if not unit.is_equivalent(u.AA, u.spectral()):
+            raise u.UnitsError(
+                f"{name} must be a wavelength, frequency or photon energy, "
+                f"but has the unit {unit}."
+            )
+        with np.errstate(divide="ignore"):
+            array = np.asarray(unit.to(u.AA, array, u.spectral()))
+    require(
+        (array >= MIN_WAVELENGTH) & (array <= MAX_WAVELENGTH),
+        array,
+        f"{name} must be positive and finite "
+        f"({MIN_WAVELENGTH:g} to {MAX_WAVELENGTH:g} Å)",
+    )
+    return array
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Word the refusal of a `name` that is not among `known`."""
+    known = list(known)
+    near = get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return f"There is no {kind} {name!r}.{hint} Choose from: {', '.join(known)}."

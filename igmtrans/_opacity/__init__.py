@@ -1,0 +1,1 @@
+"""Mean terms: absorption that is the same on every sightline."""

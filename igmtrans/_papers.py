@@ -1,0 +1,9 @@
+"""The papers behind the models."""
+
+ASADA2025 = "Asada et al. 2025, ApJL 983, L2"
+HARRISON2011 = "Harrison, Meiksin & Stock 2011, arXiv:1105.6208"
+INOUE2008 = "Inoue & Iwata 2008, MNRAS 387, 1681"
+INOUE2014 = "Inoue, Shimizu, Iwata & Tanaka 2014, MNRAS 442, 1805"
+MADAU1995 = "Madau 1995, ApJ 441, 18"
+MEIKSIN2006 = "Meiksin 2006, MNRAS 365, 807"
+MIRALDA1998 = "Miralda-Escudé 1998, ApJ 501, 15"

@@ -1,0 +1,85 @@
+"""Random numbers that are a function of (seed, sightline, position) alone.
+
+A generator with a state would tie a sightline to those drawn before it. Here each
+number is the SplitMix64 hash (Steele, Lea & Flood 2014) of a counter, so any sightline
+can be drawn on any worker, in any order. Seeds in saved files rely on every constant
+in this module.
+"""
+
+import secrets
+from typing import Any
+
+import numpy as np
+
+_GOLDEN = 0x9E3779B97F4A7C15
+_LITERAL = 2**128
+
+
+def resolve_seed(rng: Any) -> int:
+    """Return an integer that, given as ``rng``, draws what `rng` draws now."""
+    if rng is None:
+        return secrets.randbits(63)
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "rng must be None, an integer that is not negative, or a "
+            f"numpy.random.Generator, not {rng!r:.60}."
+        ) from None
+    if isinstance(rng, int | np.integer):
+        return int(rng)
+    return _LITERAL + _draw_key(generator)
+
+
+def _draw_key(generator: np.random.Generator) -> int:
+    return int.from_bytes(generator.bytes(16), "little")
+
+
+def streams(seed: int, indices: range | np.ndarray) -> np.ndarray:
+    """Return the first counter of each of the sightlines `indices` of a seed."""
+    key = seed - _LITERAL
+    if not 0 <= key < _LITERAL:
+        key = _draw_key(np.random.default_rng(seed))
+    high, low = divmod(key, 2**64)
+    state = as_array(indices).astype(np.uint64)
+    state *= np.uint64(_GOLDEN)
+    state += np.uint64(low)
+    return _mix(_mix(state) ^ np.uint64(high))
+
+
+def as_array(indices: range | np.ndarray) -> np.ndarray:
+    """Return `indices` as an array, without iterating over a range."""
+    if isinstance(indices, range):
+        return np.arange(indices.start, indices.stop, indices.step)
+    return indices
+
+
+def substream(counters: np.ndarray, number: int) -> np.ndarray:
+    """Return independent counters for the component `number` of a population."""
+    return _mix(counters ^ stride(number + 1))
+
+
+def stride(steps: int) -> np.uint64:
+    """Return what to add to a counter to move it on by `steps` numbers."""
+    return np.uint64(steps * _GOLDEN % 2**64)
+
+
+def uniform(counters: np.ndarray, ahead: int = 0) -> np.ndarray:
+    """Return the number in (0, 1) that lies `ahead` of each counter."""
+    bits = _mix(counters + stride(ahead))
+    # The top 52 bits become the mantissa of a float from 1 to 2.
+    bits >>= np.uint64(12)
+    bits |= np.uint64(0x3FF << 52)
+    values = bits.view(float)
+    values -= 1 - 2.0**-53
+    return values
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """Hash `bits` in place."""
+    bits ^= bits >> np.uint64(30)
+    bits *= np.uint64(0xBF58476D1CE4E5B9)
+    bits ^= bits >> np.uint64(27)
+    bits *= np.uint64(0x94D049BB133111EB)
+    bits ^= bits >> np.uint64(31)
+    return bits
