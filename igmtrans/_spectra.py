@@ -232,6 +232,17 @@ def _population(age: Any, metallicity: Any, star_formation: str) -> tuple[float,
     return float(age.to_value(u.Myr)), star_formation == "continuous"
 
 
+def _warn_of_redshift(z: float) -> None:
+    # synphot keeps no trace of whether it has scaled a table by a power of 1 + z.
+    warnings.warn(
+        f"The spectrum has z = {z:g} and was taken back to its rest frame. That keeps "
+        "its colours, but its flux may be off by a power of 1 + z. Give it with z = 0, "
+        "or scale it to a magnitude.",
+        IGMWarning,
+        stacklevel=4,
+    )
+
+
 def _from_synphot(spectrum: SourceSpectrum) -> SourceSpectrum:
     z = spectrum.z
     spectrum = deepcopy(spectrum)
@@ -242,13 +253,7 @@ def _from_synphot(spectrum: SourceSpectrum) -> SourceSpectrum:
             "twice. Scale or combine spectra while their z is 0."
         )
     if z:
-        warnings.warn(
-            f"The spectrum has z = {z:g} and was taken back to its rest frame. If it "
-            "was built with z= from energy fluxes, synphot has scaled it by a power "
-            "of 1 + z, which shifts magnitudes but not colours. Build it with z = 0.",
-            IGMWarning,
-            stacklevel=3,
-        )
+        _warn_of_redshift(z)
     record = Provenance.of_synphot(spectrum, "spectrum")
     if isinstance(spectrum.model, Empirical1D):
         photons = spectrum.model.lookup_table * PHOTLAM
@@ -263,4 +268,7 @@ def _from_specutils(spectrum: Any) -> tuple[RawTable, float]:
     if (mask := np.asarray(getattr(spectrum, "mask", None), bool)).any():
         raise table.error("it is masked. Fill or drop it first.", int(np.argmax(mask)))
     z = getattr(spectrum, "redshift", None)
-    return table, 0.0 if z is None else float(z)
+    z = 0.0 if z is None else float(z)
+    if z:
+        _warn_of_redshift(z)
+    return table, z

@@ -108,7 +108,10 @@ def pick_columns(
         return first, second
     errors = set(table.matching(_UNCERTAINTY))
     x = set(table.matching(_WAVELENGTH)) - errors or {
-        i for i, c in enumerate(table.columns[:100]) if is_spectral(parse_unit(c.unit))
+        i
+        for i, c in enumerate(table.columns[:100])
+        # The ending of a name, as in "filter_A", is too little to go by.
+        if is_spectral(parse_unit(c.unit)) and not c.name.endswith(str(c.unit))
     }
     y = set(table.matching(rf"(log(_?10)?_?)?({names})(_.*)?")) - errors - x
     if len(table.columns) == 2:

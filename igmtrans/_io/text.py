@@ -127,6 +127,23 @@ def _count_line(line: _Line, layout: _Layout) -> CountLine | None:
     return CountLine(line.number, count, unit) if is_spectral(unit) else None
 
 
+def _unit_row(cells: list[str]) -> list[str] | None:
+    """Return the units on a line such as ``nm %``, or None if it holds other words."""
+    units = [cell[1:-1] if cell[:1] in ("(", "[") else cell for cell in cells]
+    if len(cells) > 100 or not any(is_spectral(parse_unit(unit)) for unit in units):
+        return None
+    # "A" and "m" are words too, so they alone do not make a line of units.
+    if len(cells[0]) > 1 and is_spectral(parse_unit(units[0])):
+        return units
+    for cell, unit in zip(cells, units, strict=True):
+        parsed = parse_unit(unit)
+        is_marked = unit != cell or is_missing(unit) or is_spectral(parsed)
+        is_letter = len(unit) == 1 and unit.isalpha()
+        if not is_marked and (parsed is None or is_letter):
+            return None
+    return units
+
+
 def _header(above: list[_Line], layout: _Layout) -> list[tuple[str, str | None]]:
     """Return each column's name and unit, from the last lines above the rows."""
     plain = [line for line in above if not line.is_comment]
@@ -138,12 +155,8 @@ def _header(above: list[_Line], layout: _Layout) -> list[tuple[str, str | None]]
         )
         if lower is None:
             continue
-        units = [cell[1:-1] if cell[:1] in ("(", "[") else cell for cell in lower]
-        if any(is_spectral(parse_unit(unit)) for unit in units[:5]):
-            if upper is not None:
-                return list(zip(upper, units, strict=True))
-            if len(units) == 2:
-                return [("", unit) for unit in units]
+        if units := _unit_row(lower):
+            return list(zip(upper or [""] * len(units), units, strict=True))
         return [split_heading(cell) for cell in lower]
     return [("", None)] * len(layout.numeric)
 

@@ -17,6 +17,7 @@ _DENSITIES = [
     for quantum in (u.erg, u.photon)
     for step in (u.AA, u.Hz)
 ]
+_BRACES = str.maketrans("{}", "()")
 _MAGNITUDES = {
     "ab": u.ABmag,
     "abmag": u.ABmag,
@@ -39,10 +40,10 @@ _SPELLINGS = {
     "nJy": "njy",
     "photon": "ph|photons?",
     "solLum": "l_?sun|l_?sol",
-    "(erg/(s cm2 Angstrom))": "flam",
-    "(erg/(s cm2 Hz))": "fnu",
-    "(photon/(s cm2 Angstrom))": "photlam",
-    "(photon/(s cm2 Hz))": "photnu",
+    "erg/(s cm2 Angstrom)": "flam",
+    "erg/(s cm2 Hz)": "fnu",
+    "photon/(s cm2 Angstrom)": "photlam",
+    "photon/(s cm2 Hz)": "photnu",
     "dex": "log",
 }
 
@@ -69,7 +70,7 @@ def parse_unit(unit: Any) -> Any:
         return None
     if magnitude := _MAGNITUDES.get(re.sub(r"[\s_()]", "", text.lower())):
         return magnitude
-    text = re.sub(r"(?<![\d.])[A-Za-z_ÅÅåöÖµμΜ]+", _respell, text)
+    text = re.sub(r"(?<!\d)[A-Za-z_ÅÅåöÖµμΜ]+", _respell, text).translate(_BRACES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about style, such as several slashes
         for style in ("generic", "cds"):
@@ -84,7 +85,10 @@ def parse_unit(unit: Any) -> Any:
 
 def is_spectral(unit: Any) -> bool:
     """Tell whether `unit` measures wavelength, frequency, wavenumber or energy."""
-    return isinstance(unit, u.UnitBase) and unit.is_equivalent(u.AA, u.spectral())
+    # In a heading, "J" is a band and never the joule.
+    if not isinstance(unit, u.UnitBase) or unit == u.J:
+        return False
+    return unit.is_equivalent(u.AA, u.spectral())
 
 
 def is_luminosity(unit: Any) -> bool:
@@ -119,13 +123,16 @@ def split_heading(heading: str) -> tuple[str, str | None]:
             depth += (heading[start] in ")]") - (heading[start] in "([")
             if not depth:
                 name, unit = heading[:start].strip(), heading[start + 1 : -1]
+                if re.search(r"1e[-+]?\d|10[*^]", name, re.IGNORECASE):
+                    return name, heading  # it may multiply or divide, so must be asked
                 if not re.fullmatch(r"log(_?10)?|ln", name, re.IGNORECASE):
                     return name, unit
                 break
     # Of "flux erg/s/cm2/A" only the whole tail is the unit, so stop at a slash.
     for gap in re.finditer(r"[\s_/,]+", heading):
         tail = heading[gap.end() :]
-        parsed = parse_unit(tail)
+        # These two more often name the quantity than its unit.
+        parsed = None if tail.lower() in ("flam", "fnu") else parse_unit(tail)
         if isinstance(parsed, u.UnitBase) and (is_spectral(parsed) or is_flux(parsed)):
             return heading, tail
         if "/" in gap[0] or re.match(r"[x×]?\d", tail):
