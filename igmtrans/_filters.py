@@ -11,7 +11,7 @@ from astropy.table import MaskedColumn, Table
 from synphot import Empirical1D, SpectralElement
 
 from ._datasets import bundled, original
-from ._datasets.names import find_member, refuse_options, require_path
+from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance, submodels
 from ._errors import DataNotFoundError
 from ._io.columns import read_table
@@ -84,6 +84,7 @@ def load_filter(
         return _from_synphot(source)
     if isinstance(source, str) and (name := source.lower()) in bundled.filters():
         refuse_options(f"the bundled filter {name}", **options, hdu=hdu)
+        warn_if_hidden(name, original.FILTER_FOLDERS)
         record = Provenance.of_bundled(name, bundled.filters()[name])
         return record.attach(_bandpass(*bundled.read_arrays("filters.npz", name)[0]))
     if isinstance(source, str | os.PathLike):
@@ -109,9 +110,8 @@ def list_filters(*, bundled_only: bool = False) -> list[str]:
     """
     names = set(bundled.filters())
     if not bundled_only:
-        files = original.members(original.FILTER_FOLDERS)
-        added = {stem(f) for f in files if not original.is_published(f)}
-        names |= added | set(original.UNBUNDLED)
+        names.update(original.UNBUNDLED)
+        names.update(map(stem, original.added(original.FILTER_FOLDERS)))
     return sorted(names)
 
 
@@ -174,7 +174,7 @@ def _from_synphot(band: SpectralElement) -> SpectralElement:
     band = deepcopy(band)
     if any(isinstance(leaf, Empirical1D) for leaf in submodels(model)):
         ends = band.waverange
-        if band(ends).any():  # a table inside it is holding its end value
+        if band(ends).value.any():  # a table inside it is holding its end value
             band = band * _bandpass(ends.value, np.ones(2))
     return record.attach(band)
 
@@ -184,6 +184,7 @@ def _read(source: Any, hdu: int | str | None) -> tuple[RawTable, Provenance]:
     if isinstance(source, str):
         name = source.lower()
         if file := original.FILTERS.get(name.removeprefix(original.PREFIX)):
+            warn_if_hidden(name, original.FILTER_FOLDERS)
             return original.load(f"filters/{file}.dat", name)
     if member := find_member(source, original.FILTER_FOLDERS):
         return original.load(member, hdu=hdu)

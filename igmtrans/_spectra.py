@@ -15,7 +15,7 @@ from synphot import Empirical1D, SourceSpectrum
 from ._datasets import bpass as bpass_grid
 from ._datasets import bundled, original
 from ._datasets import starburst99 as starburst99_grid
-from ._datasets.names import find_member, refuse_options, require_path
+from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance, submodels
 from ._errors import IGMWarning
 from ._io.columns import read_table
@@ -86,6 +86,7 @@ def load_spectrum(
         return _from_synphot(source)
     if isinstance(source, str) and source.lower() == "vega":
         refuse_options("the bundled Vega", **options, hdu=hdu)
+        warn_if_hidden("vega", original.SPECTRUM_FOLDERS)
         return vega()
     z = 0.0
     if member := find_member(source, original.SPECTRUM_FOLDERS):

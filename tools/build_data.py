@@ -277,6 +277,8 @@ def main() -> None:
         "inoue2014_lines.txt": build_lines(archives),
         "vega.npz": build_vega(archives),
     }
+    for name, entry in files.items():
+        entry["sha256"] = hashlib.sha256((DATA / name).read_bytes()).hexdigest()
     manifest = json.dumps({"packages": packages, "files": files}, indent=1)
     (DATA / "manifest.json").write_text(manifest + "\n")
 

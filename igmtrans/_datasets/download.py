@@ -16,8 +16,11 @@ from .._errors import IGMWarning
 
 def _cached(url: str) -> bytes:
     try:
-        if not astropy_data.is_url_in_cache(url):
-            return b""
+        with warnings.catch_warnings():
+            # There is no cache before the first download.
+            warnings.simplefilter("ignore", astropy_data.CacheMissingWarning)
+            if not astropy_data.is_url_in_cache(url):
+                return b""
         return Path(
             astropy_data.download_file(url, cache=True, sources=[])
         ).read_bytes()

@@ -1,11 +1,13 @@
 """Telling a name from a path, and refusing what suits neither."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from .._io.files import SUFFIXES, is_url
+from .._errors import IGMWarning
+from .._io.files import SUFFIXES, is_url, stem
 from . import original
 
 
@@ -16,6 +18,18 @@ def find_member(source: Any, parts: tuple[str, ...]) -> str | None:
     if source.lower().startswith(original.PREFIX):
         return original.find(source[len(original.PREFIX) :], parts)
     return None if os.path.isfile(source) else original.find(source, parts)
+
+
+def warn_if_hidden(name: str, parts: tuple[str, ...]) -> None:
+    """Warn if a user added a file to the data folder under one of our own names."""
+    for member in original.added(parts):
+        if stem(member).lower() == name:
+            warnings.warn(
+                f"{name!r} is a name of igmtrans's own, so {member} in the data folder "
+                "is not used. Rename that file, or give its path.",
+                IGMWarning,
+                stacklevel=3,
+            )
 
 
 def require_path(source: Any, what: str, names: Iterable[str]) -> None:

@@ -88,6 +88,11 @@ def members(parts: tuple[str, ...]) -> list[str]:
     return sorted(found)
 
 
+def added(parts: tuple[str, ...]) -> list[str]:
+    """Return the files that a user added to these subfolders."""
+    return [member for member in members(parts) if not is_published(member)]
+
+
 def find(name: str, parts: tuple[str, ...]) -> str | None:
     """Return the file that goes by `name`, with or without its ending."""
     spellings = {m: (m.partition("/")[2], stem(m)) for m in members(parts)}

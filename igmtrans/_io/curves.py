@@ -189,6 +189,21 @@ def angstroms(table: RawTable, column: Column, wavelength_unit: Any) -> np.ndarr
     return column.values * float(f"{unit.to(u.AA):.14g}")
 
 
+def _refuse_several_curves(table: RawTable, wavelength: np.ndarray) -> None:
+    """Refuse long runs of rows that cover the same range, which sorting would mix."""
+    steps = np.diff(wavelength)
+    restarts = min(steps < 0, steps > 0, key=np.count_nonzero)
+    run = np.append(0, np.cumsum(restarts))
+    changes = np.count_nonzero(np.diff(run[np.argsort(wavelength, kind="stable")]))
+    # Shuffled or misplaced rows make about two changes of run for each restart.
+    if changes > 4 * (run[-1] + 1):
+        raise table.error(
+            "the wavelengths start again, as if the table held several curves. Keep "
+            "one curve, or sort the rows if they are all of one.",
+            int(restarts.argmax()) + 1,
+        )
+
+
 def in_order(
     table: RawTable, wavelength: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -207,6 +222,8 @@ def in_order(
         wavelength = wavelength.copy()
         wavelength[jumps[values[jumps] == 0]] *= 1 - outward
         wavelength[jumps[values[jumps] != 0] + 1] *= 1 + outward
+    else:
+        _refuse_several_curves(table, wavelength)
     grid, index, repeats = np.unique(
         wavelength, return_inverse=True, return_counts=True
     )

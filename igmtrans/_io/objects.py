@@ -2,16 +2,31 @@
 
 from typing import Any
 
+import astropy.units as u
 from astropy.table import Table
 
+from .._errors import FileFormatError
 from .files import check_rows
 from .structured import from_table, to_column
 from .table import RawTable
 
 
+def _joined(items: Any) -> Any:
+    """Make one Quantity of a list of them."""
+    is_list = isinstance(items, list | tuple)
+    has_units = is_list and any(isinstance(item, u.Quantity) for item in items)
+    return u.Quantity(items, subok=True) if has_units else items
+
+
 def from_arrays(wavelength: Any, values: Any, label: str) -> RawTable:
     """Copy two arrays, with their units if they have any."""
-    table = RawTable(label, [to_column(wavelength, "wavelength"), to_column(values)])
+    try:
+        x, y = map(_joined, (wavelength, values))
+        table = RawTable(label, [to_column(x, "wavelength"), to_column(y)])
+    except (TypeError, ValueError) as error:
+        raise FileFormatError(
+            f"{label}: expected two 1-D arrays of numbers, each with one unit."
+        ) from error
     first, second = (column.values.shape for column in table.columns)
     if len(first) != 1 or first != second:
         raise table.error(

@@ -20,6 +20,7 @@ _NAMES = r"t|r|s|trans\w*|throughput|thru\w*|resp\w*|efficiency|sensitivity|pass
 # The digits are the SVO Filter Profile Service's codes.
 _DETECTORS = {"0": "energy", "1": "photon", "energy": "energy", "photon": "photon"}
 _NOISE = 0.05  # of the peak: how far below zero a measured response may dip
+_FINE_STEP = 1e-3  # in ln(wavelength)
 
 
 def _counts_energy(table: RawTable, detector: str | None) -> bool:
@@ -27,8 +28,8 @@ def _counts_energy(table: RawTable, detector: str | None) -> bool:
         raise ValueError(f"detector must be 'photon' or 'energy', not {detector!r}.")
     # DETECTOR often names a chip instead, and may do so by number.
     named = table.meta.get("detector", "").lower()
-    stated = table.meta.get("detectortype", named if named[:6] in _DETECTORS else "")
-    stated = "" if stated == named and named.isdecimal() else stated
+    is_type = named.startswith(("energy", "photon"))
+    stated = table.meta.get("detectortype", named if is_type else "")
     own = _DETECTORS.get(stated.strip().lower().removesuffix(".0")[:6])
     if stated and not own and not detector:
         raise table.error(
@@ -36,6 +37,18 @@ def _counts_energy(table: RawTable, detector: str | None) -> bool:
             "or detector='energy'."
         )
     return (detector or own) == "energy"
+
+
+def _per_photon(
+    wavelength: np.ndarray, per_energy: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Divide by wavelength, adding rows where the result is not nearly straight."""
+    extra = np.exp(np.arange(*np.log(wavelength[[0, -1]]), _FINE_STEP)[1:])
+    row = np.searchsorted(wavelength, extra).clip(1, wavelength.size - 1)
+    is_wide = np.diff(np.log(wavelength)) > 2 * _FINE_STEP
+    grid = np.union1d(wavelength, extra[is_wide[row - 1]])
+    response = np.interp(grid, wavelength, per_energy) / grid
+    return grid, response * (per_energy.max() / response.max())
 
 
 def response_curve(
@@ -67,6 +80,5 @@ def response_curve(
     elif peak > 101:
         response /= peak
     if _counts_energy(table, detector):
-        per_photon = response / wavelength
-        response = per_photon * (response.max() / per_photon.max())
+        return _per_photon(wavelength, response)
     return wavelength, response

@@ -209,6 +209,8 @@ def read_text(data: bytes, label: str) -> RawTable:
     head = _take_head(stream)
     layout = _layout([line.text for line in head if not line.is_comment], label)
     plain = [i for i, line in enumerate(head) if not line.is_comment]
+    if _count_line(head[plain[0]], layout):  # a spreadsheet pads it to look like a row
+        del plain[0]
     start = next((i for i in plain if layout.is_row(head[i].text)), len(head))
 
     above = [line for line in head[:start] if not _RULE.fullmatch(line.text)]

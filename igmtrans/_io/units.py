@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import astropy.units as u
@@ -18,6 +19,8 @@ _DENSITIES = [
     for step in (u.AA, u.Hz)
 ]
 _BRACES = str.maketrans("{}", "()")
+# A factor in a column's name may multiply or divide, so its unit has to be asked for.
+_FACTOR = re.compile(r"1e[-+]?\d|10[*^]|((?<![a-z])x|[×*/])\s*\d", re.IGNORECASE)
 _MAGNITUDES = {
     "ab": u.ABmag,
     "abmag": u.ABmag,
@@ -64,7 +67,11 @@ def parse_unit(unit: Any) -> Any:
     known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
     if known and u.A not in unit.bases:
         return unit
-    text = "" if unit is None else str(unit).strip()
+    return _parse_text("" if unit is None else str(unit).strip()[:100])
+
+
+@lru_cache(1000)  # astropy is slow to refuse a word, as it looks for similar ones
+def _parse_text(text: str) -> Any:
     # Long exponents would have the parser work out enormous integers.
     if not 0 < len(text) <= 80 or re.search(r"\d{4}.*\d{4}|[*^+][ (+]*\d{4}", text):
         return None
@@ -123,8 +130,8 @@ def split_heading(heading: str) -> tuple[str, str | None]:
             depth += (heading[start] in ")]") - (heading[start] in "([")
             if not depth:
                 name, unit = heading[:start].strip(), heading[start + 1 : -1]
-                if re.search(r"1e[-+]?\d|10[*^]", name, re.IGNORECASE):
-                    return name, heading  # it may multiply or divide, so must be asked
+                if _FACTOR.search(name):
+                    return name, heading
                 if not re.fullmatch(r"log(_?10)?|ln", name, re.IGNORECASE):
                     return name, unit
                 break
@@ -134,7 +141,7 @@ def split_heading(heading: str) -> tuple[str, str | None]:
         # These two more often name the quantity than its unit.
         parsed = None if tail.lower() in ("flam", "fnu") else parse_unit(tail)
         if isinstance(parsed, u.UnitBase) and (is_spectral(parsed) or is_flux(parsed)):
-            return heading, tail
+            return heading, heading if _FACTOR.search(heading[: gap.start()]) else tail
         if "/" in gap[0] or re.match(r"[x×]?\d", tail):
             break
     return heading, None
