@@ -12,7 +12,8 @@ from .table import shown
 _HASH = r"#(?!N/A|VALUE!|REF!|DIV/0!|NUM!|NAME\?)"
 _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[!%\\]|//|;+\s*(?=[^\W\d][^;]*$))[#!%]*')
 _TRAILING_COMMENT = re.compile(rf"\s(?:{_HASH}|!|//)")
-_BLANK = re.compile(r'[\s,;|"]*')
+# A lone pair of quotes is how CSV marks a missing value in a table of one column.
+_BLANK = re.compile(r'(?!""$)[\s,;|"]*')
 _MISSING = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 

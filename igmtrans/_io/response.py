@@ -43,7 +43,8 @@ def _per_photon(
     wavelength: np.ndarray, per_energy: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Divide by wavelength, adding rows where the result is not nearly straight."""
-    extra = np.exp(np.arange(*np.log(wavelength[[0, -1]]), _FINE_STEP)[1:])
+    first, last = np.log(wavelength[[0, -1]])
+    extra = np.exp(np.arange(first, last, _FINE_STEP)[1:])
     row = np.searchsorted(wavelength, extra).clip(1, wavelength.size - 1)
     is_wide = np.diff(np.log(wavelength)) > 2 * _FINE_STEP
     grid = np.union1d(wavelength, extra[is_wide[row - 1]])

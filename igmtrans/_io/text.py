@@ -25,6 +25,7 @@ from .units import is_spectral, parse_unit, split_heading
 _HEAD = 2000  # lines within which the rows must begin
 _SAMPLE = 40
 _RULE = re.compile(r"[-=_*+|,;\s]{3,}")
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
 _SETTING = re.compile(
     r"\W*(wavelength.?unit|flux.?unit|detector(?:.?type)?)s?[\s:=,;]+(\S.*)",
     re.IGNORECASE,
@@ -64,11 +65,19 @@ class _Layout(NamedTuple):
         """Tell whether a line just above the rows is more a row than a title."""
         cells = self.cells(text)
         if len(cells) != len(self.numeric):
-            return bool(re.fullmatch(r"[-+.\deE\s,;]+", text))
+            return bool(re.fullmatch(r"[-+.\deE\s,;]+", text)) or any(
+                self._has_numbers(cells, step) for step in (1, -1)
+            )
         own = self._numeric_cells(cells)
         return any(map(is_number, own)) or all(
             is_missing(cell) or re.match(r"[-+.]?\d", cell) for cell in own
         )
+
+    def _has_numbers(self, cells: list[str], step: int) -> bool:
+        """Tell whether cells counted from one end have numbers where rows do."""
+        pairs = zip(cells[::step], self.numeric[::step], strict=False)
+        own = [cell for cell, numeric in pairs if numeric]
+        return bool(own) and all(map(is_number, own))
 
     def _numeric_cells(self, cells: list[str]) -> list[str]:
         return [c for c, numeric in zip(cells, self.numeric, strict=True) if numeric]
@@ -174,8 +183,9 @@ def _read_rows(
         cells = layout.cells(text)
         if len(cells) != width:
             raise FileFormatError(
-                f"{label}, line {number}: expected {width} values like the other rows, "
-                f"not {shown(text.strip())}. Correct the line, or start it with #."
+                f"{label}, line {number}: expected {width} value{'s' * (width > 1)} "
+                f"like the other rows, not {shown(text.strip())}. Correct the line, or "
+                "start it with #."
             )
         row = numbers.convert(number, cells)
         if None in row:
@@ -186,6 +196,11 @@ def _read_rows(
         values.extend(row)  # type: ignore[arg-type]
         places.append(number)
     numbers.check()
+    if places and _SUMMARY.fullmatch(cells[0]):
+        raise FileFormatError(
+            f"{label}, line {places[-1]}: the row {shown(cells[0])} seems to sum up "
+            "the others. Remove it, or start it with #."
+        )
     grid = np.frombuffer(values).reshape(-1, width)
     columns = [Column(grid[:, i], first_text=first_text.get(i)) for i in range(width)]
     return RawTable(label, columns, places, is_text=True)

@@ -124,6 +124,11 @@ def test_redshifts_from_fits(tmp_path):
         ("z_spec z_phot\n1 3\n", "'z_spec', 'z_phot'.*column="),
         ("id,z\na,3\nb,-99\n", "line 3: a redshift must be 0 or more, but it is -99"),
         ("id,z\na,3\nb,\nc,2\n", "line 3: .* missing"),
+        ('z\n3\n""\n2\n', "line 3: .* missing"),
+        ('z\n""\n3\n2\n', "line 2: .* missing"),
+        ("z\nabout 3\n2\n1\n", "line 2: expected 1 value"),
+        ("name z\nNGC 1 3\nb 2\nc 1\n", "line 2: expected 2 values"),
+        ("id,z\na,3\nb,2\nTotal,5\n", "line 4: the row 'Total' seems to sum up"),
         ("id,z\na,\nb,3\nc,2\n", "line 2: .* missing"),
     ],
 )

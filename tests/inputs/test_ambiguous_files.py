@@ -81,6 +81,7 @@ def test_first_row_that_may_be_a_count(path):
         (HEAD + ROWS.replace("4200", "-4200"), "line 4: a wavelength must be"),
         (HEAD + ROWS.replace("4000", "4OOO"), "line 2: a wavelength must be"),
         (HEAD + ROWS.replace("4000 0.1", "4000 0.1 7"), "line 2: expected 2 values"),
+        (ROWS.replace("4000 0.1", "4000 0.1 edge"), "line 1: expected 2 values"),
         (HEAD + ROWS.replace("4200", "4,200"), "line 4: the comma in '4,200'"),
         (HEAD + "4,000 1\n5,000 1\n", "line 2: the comma in '4,000'"),
         (HEAD + ROWS * 2 + ROWS.replace("0.", "0.9"), "line 7: the wavelengths start"),
