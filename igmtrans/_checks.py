@@ -93,7 +93,9 @@ def count(value: Any, name: str, least: int = 1) -> int:
 def quantity(value: Any, name: str, unit: u.UnitBase) -> u.Quantity:
     """Return one value that is not negative, converted to `unit`."""
     if not isinstance(value, str | u.Quantity):
-        raise u.UnitTypeError(f"{name} needs a unit: write {value!r} * u.Unit('{unit}').")
+        raise u.UnitTypeError(
+            f"{name} needs a unit: write {value!r} * u.Unit('{unit}')."
+        )
     given = u.Quantity(value)
     if not given.unit.is_equivalent(unit):
         raise u.UnitsError(f"{name} must be in {unit} or the like, but got {given}.")

@@ -97,3 +97,12 @@ def _rebuild(data: Any) -> Any:
         raise _ForeignClassError
     parameters = {key: _rebuild(item) for key, item in data["parameters"].items()}
     return _BUILT_IN[data["class"]](**parameters)
+
+
+def references_of(*models: Model | None) -> tuple[str, ...]:
+    """Return the papers of all the `models`, each once."""
+    found: list[str] = []
+    for model in filter(None, models):
+        papers = model.references
+        found += [papers] if isinstance(papers, str) else papers
+    return tuple(dict.fromkeys(found))

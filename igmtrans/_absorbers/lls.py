@@ -146,7 +146,9 @@ class LLSDistribution(Absorbers):
             return _power_law_rule(float(self.beta))
         # Panels that shrink towards both ends follow any tail; many, for any jump.
         tail = np.geomspace(1e-13, 2.0**-8, 60)
-        edges = np.concatenate([[0], tail, np.arange(2, 255) / 256, 1 - tail[::-1], [1]])
+        edges = np.concatenate(
+            [[0], tail, np.arange(2, 255) / 256, 1 - tail[::-1], [1]]
+        )
         p, weights = gauss(edges, 4)
         return self._checked("depth_quantile")(p), weights
 

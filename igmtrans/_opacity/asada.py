@@ -33,4 +33,6 @@ class AsadaCGM(BatchTerm):
             profile = r**4 / (
                 (2 * np.pi * _FREQUENCY * (r - 1)) ** 2 + _DECAY_RATE**2 * r**6 / 4
             )
-            tau[i] += column * 3 * (_WAVELENGTH * _DECAY_RATE) ** 2 / (8 * np.pi) * profile
+            tau[i] += (
+                column * 3 * (_WAVELENGTH * _DECAY_RATE) ** 2 / (8 * np.pi) * profile
+            )

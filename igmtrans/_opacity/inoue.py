@@ -62,7 +62,9 @@ class InoueContinuum(Continuum):
 def _forest(x: np.ndarray, s: np.ndarray) -> np.ndarray:
     # Each case of the paper is (a function of s) x^2.1 plus a function of x.
     case = np.searchsorted([2.2, 5.7], s[:, 0], "right")
-    factor = np.choose(case[:, None], [-0.3248 * s**-0.9, 0.02545 * s**1.6, 5.221e-4 * s**3.4])
+    factor = np.choose(
+        case[:, None], [-0.3248 * s**-0.9, 0.02545 * s**1.6, 5.221e-4 * s**3.4]
+    )
     common, near, middle = x**2.1, 0.3248 * x**1.2, -0.02545 * x**3.7
     far = np.where(x < 5.7, 0.2182 * common + middle, -5.221e-4 * x**5.5)
     rest = [

@@ -59,9 +59,13 @@ class _Table:
             return
         # With many sources it pays to make every partial sum once.
         sums = np.empty((self.lines.size + 1, wave.size))
-        for rank, start, end in zip(ranks, (0, *ends.min(0)), ends.max(0), strict=False):
+        for rank, start, end in zip(
+            ranks, (0, *ends.min(0)), ends.max(0), strict=False
+        ):
             part = slice(start, end)
-            sums[rank, part] = sum(c[rank].take(segment[part]) * p[part] for c, p in terms)
+            sums[rank, part] = sum(
+                c[rank].take(segment[part]) * p[part] for c, p in terms
+            )
         pixel = np.arange(wave.size)
         for row, run, end in zip(tau, runs, ends[:, -1].tolist(), strict=True):
             row[:end] += sums.take((ranks * wave.size).repeat(run) + pixel[:end])

@@ -1,0 +1,1 @@
+"""Magnitudes and colours through the IGM."""

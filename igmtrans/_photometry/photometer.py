@@ -1,0 +1,250 @@
+"""Photometers for one spectrum and for a grid of them."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.cosmology import Planck18
+
+from .. import _checks
+from .._progress import Progress
+from .._sightlines.origin import Origin
+from .._sightlines.sampling import Request
+from .._spectra import load_spectrum
+from .._transmission.model import IGMTransmission
+from . import folder as folders
+from .instrument import CHUNK_SIZE, Instrument
+from .labels import labelled
+from .result import Photometry
+
+_MODEL = IGMTransmission()
+
+
+class Photometer(Instrument[Photometry]):
+    """A spectrum seen through the IGM and a set of photon-counting bands.
+
+    Magnitudes are within 0.001 mag of the exact integral up to 10 mag of absorption.
+    Beyond that, fluxes are good to 1e-7 of the unabsorbed flux, and a flux that cannot
+    be told from zero gives +inf.
+
+    Parameters
+    ----------
+    spectrum : synphot.SourceSpectrum, or anything `load_spectrum` takes
+        In the rest frame, as seen from 10 pc. It must cover every band.
+    bands : list or mapping
+        Whatever `load_filter` takes, or a mapping from labels to that.
+    model : IGMTransmission or str, optional
+        The IGM, or the name of a preset.
+    system : {"AB", "Vega"}, optional
+        The magnitude system.
+    vega : synphot.SourceSpectrum, optional
+        The spectrum that defines Vega magnitudes; by default `vega`.
+    cosmology : astropy.cosmology.FLRW or None, optional
+        For the luminosity distance. With None, or at z = 0, that is 10 pc.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import igmtrans as igm
+    >>> camera = igm.Photometer(igm.bpass(10 * u.Myr), ["sdss_u", "sdss_i"])
+    >>> print(camera.observe_mean(3).k_correction("sdss_i"))
+    0.0 mag
+    """
+
+    def __init__(
+        self,
+        spectrum: Any,
+        bands: Any,
+        *,
+        model: IGMTransmission | str = _MODEL,
+        system: str = "AB",
+        vega: Any = None,
+        cosmology: Any = Planck18,
+    ) -> None:
+        self._spectrum = load_spectrum(spectrum)
+        super().__init__([self._spectrum], bands, model, system, vega, cosmology)
+
+    def _wrap(self, results: list[Photometry]) -> Photometry:
+        return results[0]
+
+    @property
+    def spectrum(self) -> Any:
+        """The synphot spectrum, in the rest frame as seen from 10 pc."""
+        return self._spectrum
+
+    def __repr__(self) -> str:
+        name = self._spectrum_records[0]["name"]
+        return f"<Photometer ({self.system}) of {name}: {', '.join(self.bands)}>"
+
+    def _with(self, spectrum: Any, bands: Any) -> "Photometer":
+        return Photometer(
+            spectrum,
+            bands,
+            model=self.model,
+            system=self.system,
+            vega=self._vega,
+            cosmology=self.cosmology,
+        )
+
+    def normalized(
+        self, magnitude: Any, band: Any, z: float, *, through_igm: bool = False
+    ) -> "Photometer":
+        """Return a photometer whose spectrum is scaled to a magnitude in a band.
+
+        Parameters
+        ----------
+        magnitude : float or Quantity
+            On this photometer's system.
+        band : str, or anything `load_filter` takes
+            One of this photometer's labels, or any other filter.
+        z : float
+            The redshift at which the source has that magnitude.
+        through_igm : bool, optional
+            Match the magnitude through the mean IGM, rather than with no IGM.
+        """
+        unit = getattr(magnitude, "unit", None)
+        if unit == u.mag or (unit == u.ABmag and self.system == "AB"):
+            magnitude = magnitude.value
+        wanted = _checks.parameter(
+            magnitude, f"magnitude ({self.system})", least=-200, most=200
+        )
+        z = _checks.redshift(z)
+        own = isinstance(band, str) and band in self.bands
+        probe = self._with(self.spectrum, {band: self.bands[band]} if own else [band])
+        seen = probe.observe_mean(z) if through_igm else probe.observe_intrinsic(z)
+        excess = float(seen.magnitude(0).value) - wanted
+        if not abs(excess) < 500:
+            raise ValueError(
+                f"The source has no flux in {seen.bands[0]!r} at z = {z:g}, so it "
+                "cannot be scaled there. Choose a redder band."
+            )
+        factor = 10 ** (0.4 * excess)
+        scaled = self._with(self.spectrum * factor, self.bands)
+        record = self._spectrum_records[0]
+        scaled._spectrum_records[0].update(
+            name=record["name"],
+            source=record["source"],
+            scale=factor * record.get("scale", 1),
+        )
+        return scaled
+
+    def simulate_to(
+        self,
+        folder: str | os.PathLike[str],
+        z: Any,
+        n: int | None = None,
+        rng: Any = None,
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> list[Path]:
+        """Save the result of `simulate` a chunk at a time, or resume doing so.
+
+        The folder gets ``run.json`` and a FITS table for each chunk. If it holds an
+        unfinished run with the same settings, only the missing chunks are made.
+        `Photometry.read` opens one chunk, or the whole folder.
+
+        Parameters
+        ----------
+        folder : str or path-like
+            A new or empty folder, or that of the run to resume.
+        z, n, rng, workers, executor, progress
+            As for `simulate`. With no `rng`, a resumed run keeps its seed.
+        chunk_size : int, optional
+            Sightlines in each file: a million, or what the resumed run has.
+
+        Returns
+        -------
+        list of Path
+            The chunks' files, in order.
+        """
+        job = self._job(self.model._gas, workers, executor)
+        place = Path(folder).expanduser()
+        begun = folders.read_plan(place) or {}
+        if rng is None and begun:
+            rng = int(begun["seed"])
+        if chunk_size is None:
+            chunk_size = begun.get("chunk_size", CHUNK_SIZE)
+        size = _checks.count(chunk_size, "chunk_size")
+        request = Request.of(self.model.absorbers, z, n, rng)
+        n = len(request)
+        self._reserve(request.z, min(size, n))
+        if n > size * folders.MOST_PARTS:
+            raise ValueError(
+                f"{n:,} sightlines in chunks of {size:,} make more than "
+                f"{folders.MOST_PARTS:,} files. Raise chunk_size."
+            )
+        plan = Origin(request.seed, request.absorbers, self.model).record()
+        plan |= self._record(0, "sightlines", self.model)
+        digest = hashlib.sha256(np.ascontiguousarray(request.z, "<f8")).hexdigest()
+        where = f"sha256:{digest}" if request.z.ndim else float(request.z)
+        folders.claim(place, plan | {"z": where, "n": n, "chunk_size": size})
+
+        parts = {
+            folders.part_path(place, number): slice(start, min(start + size, n))
+            for number, start in enumerate(range(0, max(n, 1), size))
+        }
+        missing = {path: part for path, part in parts.items() if not path.exists()}
+        done = n - sum(part.stop - part.start for part in missing.values())
+        line = Progress(n, progress, done)
+        chunks = self._chunks(job, request, iter(missing.values()), line)
+        for chunk, path in zip(chunks, missing, strict=True):
+            chunk.write(path)
+        return list(parts)
+
+
+class TemplateGrid(Instrument[dict[str, Photometry]]):
+    """Many spectra behind the same sightlines, with the IGM's work done once.
+
+    Its methods are those of `Photometer`, and return a dict from each spectrum's
+    label to its `Photometry`.
+
+    Parameters
+    ----------
+    spectra : list or mapping
+        Whatever `load_spectrum` takes, or a mapping from labels to that.
+    bands, model, system, vega, cosmology
+        As for `Photometer`.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import igmtrans as igm
+    >>> spectra = {"young": igm.bpass(3 * u.Myr), "old": igm.bpass(300 * u.Myr)}
+    >>> grid = igm.TemplateGrid(spectra, ["sdss_u", "sdss_g"])
+    >>> grid.simulate(3, 1000, rng=1)["old"]
+    <Photometry (AB) on 1,000 sightlines at z = 3: sdss_u, sdss_g>
+    """
+
+    def __init__(
+        self,
+        spectra: Any,
+        bands: Any,
+        *,
+        model: IGMTransmission | str = _MODEL,
+        system: str = "AB",
+        vega: Any = None,
+        cosmology: Any = Planck18,
+    ) -> None:
+        self._spectra = labelled(spectra, load_spectrum, "spectra")
+        members = list(self._spectra.values())
+        super().__init__(members, bands, model, system, vega, cosmology)
+
+    def _wrap(self, results: list[Photometry]) -> dict[str, Photometry]:
+        return dict(zip(self._spectra, results, strict=True))
+
+    @property
+    def spectra(self) -> Mapping[str, Any]:
+        """The synphot spectra, by label."""
+        return MappingProxyType(self._spectra)
+
+    def __repr__(self) -> str:
+        bands = ", ".join(self.bands)
+        return f"<TemplateGrid ({self.system}) of {len(self.spectra)} spectra: {bands}>"

@@ -1,0 +1,118 @@
+"""synphot spectra and bandpasses as plain tables that are linear between their rows."""
+
+import hashlib
+import warnings
+from typing import Any
+
+import numpy as np
+from synphot import Empirical1D
+
+from .._config import check_limit
+from .._numerics import log_grid
+from .engine import Curve
+
+_TOLERANCE = 1e-5
+
+
+def tabulate_band(band: Any, label: str) -> Curve:
+    """Return a response from where it first rises to where it last falls."""
+    if isinstance(band.model, Empirical1D):
+        wave, response = _table(band.model)
+    elif (waveset := _waveset(band)).size:
+        wave, response = _follow(band, waveset[0], waveset[-1], label)
+    else:
+        raise ValueError(
+            f"The band {label!r} has no range of wavelengths. Multiply it by a Box1D."
+        )
+    if not np.any(response > 0) or np.any(response < 0):
+        raise ValueError(
+            f"The response of the band {label!r} must be above zero somewhere, and "
+            "never below."
+        )
+    first, last = np.flatnonzero(response)[[0, -1]]
+    inside = slice(max(first - 1, 0), last + 2)
+    return Curve(label, wave[inside], response[inside])
+
+
+def tabulate_spectrum(spectrum: Any, low: float, high: float) -> Curve:
+    """Return the photon flux over the range it covers, or from `low` to `high` Å."""
+    name = spectrum.meta["igmtrans"]["name"]
+    if isinstance(spectrum.model, Empirical1D):
+        return Curve(name, *_table(spectrum.model))
+    start, stop = _coverage(spectrum.model)
+    start, stop = start or min(low, stop / 2), stop if stop < np.inf else high
+    if start >= stop:
+        raise ValueError(f"The tables in the spectrum {name!r} share no wavelengths.")
+    return Curve(name, *_follow(spectrum, start, stop, name))
+
+
+def describe_curve(source: Any, curve: Curve) -> dict[str, Any]:
+    """Return what a result records of an input: enough to tell it from any other."""
+    digest = hashlib.sha256(np.array([curve.wave, curve.values], "<f8").tobytes())
+    return {**source.meta["igmtrans"], "sha256": digest.hexdigest()}
+
+
+def _table(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(model.points[0], float), np.array(model.lookup_table, float)
+
+
+def _waveset(curve: Any) -> np.ndarray:
+    # The property refuses a sample set that dips below zero, as a wide Gaussian's can.
+    from synphot.models import get_waveset
+
+    wave = get_waveset(curve.model)
+    wave = np.empty(0) if wave is None else np.unique(wave)
+    return wave[wave > 0]
+
+
+def _coverage(model: Any) -> tuple[float, float]:
+    """Return the range over which no table in a model is extrapolated."""
+    if isinstance(model, Empirical1D):
+        return model.points[0].min(), model.points[0].max()
+    if model.n_submodels == 1:
+        return 0, np.inf
+    parts = [model.left, model.right]
+    if model.op in "+-":
+        # A table that tapers to zero at both ends, such as a line, adds none beyond.
+        parts = [part for part in parts if not _is_tapered(part)] or parts[:1]
+    starts, stops = zip(*map(_coverage, parts), strict=True)
+    return max(starts), min(stops)
+
+
+def _is_tapered(model: Any) -> bool:
+    return isinstance(model, Empirical1D) and not model.lookup_table[[0, -1]].any()
+
+
+def _follow(
+    curve: Any, low: float, high: float, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sample a model, halving every step over which it is not straight."""
+
+    def evaluate(wave: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            # A black body overflows, harmlessly, far out in its tail.
+            warnings.filterwarnings("ignore", ".*overflow")
+            values = np.broadcast_to(curve(wave).value, wave.shape)
+        if not np.isfinite(values).all():
+            where = wave[np.argmin(np.isfinite(values))]
+            raise ValueError(f"{name!r} is not finite at {where:g} Å.")
+        return values
+
+    wave = log_grid(low, high, 2.0**-9, _waveset(curve))
+    values = evaluate(wave)
+    floor = 1e-40 * np.abs(values).max()
+    rough = np.arange(wave.size - 1)
+    while rough.size:
+        rough = rough[wave[rough + 1] > wave[rough] * (1 + 1e-9)]
+        middle = (wave[rough] + wave[rough + 1]) / 2
+        found = evaluate(middle) if rough.size else middle
+        error = np.abs(found - (values[rough] + values[rough + 1]) / 2)
+        bent = error > _TOLERANCE * np.abs(found) + floor
+        rough = rough[bent]
+        wave = np.insert(wave, rough + 1, middle[bent])
+        values = np.insert(values, rough + 1, found[bent])
+        check_limit("max_grid_size", wave.size, f"points in {name!r}", "Tabulate it")
+        rough = ((rough + np.arange(rough.size))[:, None] + [0, 1]).ravel()
+    changes = values[1:] != values[:-1]
+    needed = np.append(True, changes) | np.append(changes, True)
+    return wave[needed], values[needed]

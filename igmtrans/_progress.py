@@ -1,0 +1,46 @@
+"""A line of progress that works alike in terminals, notebooks and logs."""
+
+import sys
+import time
+from typing import Any, Self
+
+_PATIENCE = 2.0  # seconds before a run counts as long
+
+
+class Progress:
+    """Count sightlines on stderr; with `show` None, only where someone watches."""
+
+    def __init__(self, total: int, show: bool | None, done: int = 0) -> None:
+        self._live = "ipykernel" in sys.modules or bool(
+            sys.stderr and sys.stderr.isatty()
+        )
+        self._show = self._live if show is None else show
+        self._total, self._first, self._done = total, done, done
+        self._start = time.monotonic()
+        self._next = self._start + (0 if show else _PATIENCE)
+        self._shown = False
+
+    def advance(self, count: int) -> None:
+        """Record `count` more sightlines."""
+        self._done += count
+        now = time.monotonic()
+        finished = self._shown and self._done == self._total
+        if not (self._show and count and (now >= self._next or finished)):
+            return
+        # A log gets a line now and then, since it cannot redraw one.
+        self._next, self._shown = now + (0.2 if self._live else 10), True
+        pace = (now - self._start) / (self._done - self._first)
+        text = (
+            f"{self._done:,} of {self._total:,} sightlines "
+            f"({self._done * 100 // self._total}%), "
+            f"{pace * (self._total - self._done):.0f} s left"
+        )
+        sys.stderr.write(f"\r{text}    " if self._live else f"{text}\n")
+        sys.stderr.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if self._shown and self._live:
+            sys.stderr.write("\n")

@@ -1,0 +1,1 @@
+"""Sightlines: draws from a population of absorbers."""

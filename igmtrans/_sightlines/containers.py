@@ -1,0 +1,269 @@
+"""One sightline, and many."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self, overload
+
+import astropy.units as u
+import numpy as np
+
+from .. import _checks
+from .._absorbers.base import Absorbers
+from .._absorbers.draw import Draw, concatenate
+from .._absorbers.fixed import FixedAbsorbers
+from .._config import check_limit
+from .._numerics import blocks
+from .._random import as_array
+from .origin import HasOrigin, Origin
+from .sampling import Indices, Request, pick
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+
+class Lines(HasOrigin):
+    """What `Sightline` and `Sightlines` share."""
+
+    _draw: Draw
+    _z: np.ndarray
+    _indices: Indices
+
+    @classmethod
+    def _make(cls, draw: Draw, z: np.ndarray, indices: Indices, origin: Origin) -> Self:
+        lines = object.__new__(cls)
+        lines._draw, lines._z, lines._indices, lines._origin = draw, z, indices, origin
+        return lines
+
+    @classmethod
+    def _sample(cls, request: Request, model: Any = None) -> Self:
+        n, advice = len(request), "Use Photometer.simulate, which does not keep them"
+        check_limit("max_array_size", n, "sightlines", advice)
+        total = request.load * n
+        if request.z.ndim and request.absorbers is not None:
+            total = request.absorbers._expected(request.z).sum()
+        check_limit("max_absorbers", total, "absorbers", advice)
+        parts = list(blocks(n, 2**17 / (1 + request.load))) or [slice(0, 0)]
+        draw = concatenate([request.rows(part).draw() for part in parts])
+        origin = Origin(request.seed, request.absorbers, model)
+        return cls._make(draw, request.z, request.indices, origin)
+
+    @property
+    def z_source(self) -> Any:
+        """The redshift of the source; an array if each sightline has its own."""
+        return _read_only(self._z) if self._z.ndim else float(self._z)
+
+    @property
+    def z(self) -> np.ndarray:
+        """The absorbers' redshifts, ascending within a sightline."""
+        return _read_only(self._draw.z)
+
+    @property
+    def tau(self) -> np.ndarray:
+        """The absorbers' optical depths at the Lyman limit."""
+        return _read_only(self._draw.tau)
+
+    @property
+    def column_density(self) -> u.Quantity | None:
+        """The absorbers' H I column densities, if they come from a resolved forest."""
+        column = self._draw.column
+        return None if column is None else _read_only(column) << u.cm**-2
+
+    @property
+    def doppler(self) -> u.Quantity | None:
+        """The absorbers' Doppler parameters, if they come from a resolved forest."""
+        b = self._draw.doppler
+        return None if b is None else _read_only(b) << u.km / u.s
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Lines) or type(other) is not type(self):
+            return NotImplemented
+        ours, theirs = (
+            (np.broadcast_to(x._z, len(x._indices)), x._draw.counts, *x._draw.values)
+            for x in (self, other)
+        )
+        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Sightline(Lines):
+    """The absorbers in front of one source.
+
+    Parameters
+    ----------
+    z_source : float
+        The source's redshift.
+    z, tau : array_like
+        The redshifts of Lyman limit systems, and their depths at the limit. Any behind
+        the source are left out, with a warning.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> igm.Sightline(3, z=[2.9, 2.5], tau=[0.9, 4]).tau
+    array([4. , 0.9])
+    """
+
+    def __init__(self, z_source: float, z: Any = (), tau: Any = ()) -> None:
+        source = _checks.redshift(z_source, "z_source")
+        self._draw = Request.of(FixedAbsorbers(z, tau), source, 1, 0).draw()
+        self._z, self._indices, self._origin = np.array(source), range(1), Origin()
+
+    @classmethod
+    def sample(cls, distribution: Absorbers | None, z: float, rng: Any = None) -> Self:
+        """Draw one sightline: the first that `Sightlines.sample` gives for `rng`.
+
+        Parameters
+        ----------
+        distribution : LLSDistribution, FixedAbsorbers or a resolved forest
+            The population to draw from.
+        z : float
+            The source's redshift.
+        rng : int or numpy.random.Generator, optional
+            The seed. By default a fresh one, which is kept as `seed`.
+        """
+        return cls._sample(Request.of(distribution, _checks.redshift(z), 1, rng))
+
+    def __repr__(self) -> str:
+        return f"<Sightline to z = {self.z_source:g}, {self.z.size} absorbers>"
+
+
+class Sightlines(Lines, Sequence[Sightline]):
+    """A sequence of `Sightline`, held as flat arrays.
+
+    An integer index gives a `Sightline`; a slice, mask or list gives `Sightlines`.
+
+    Parameters
+    ----------
+    sightlines : iterable of Sightline
+        The members. To draw them, use `sample`.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> lines = igm.Sightlines.sample(igm.Meiksin2006(), z=3, n=100_000, rng=1)
+    >>> print(f"{lines.counts.mean():.1f}")
+    3.1
+    """
+
+    def __init__(self, sightlines: Iterable[Sightline]) -> None:
+        members = list(sightlines)
+        if not members or not all(isinstance(m, Sightline) for m in members):
+            raise TypeError("Sightlines takes one or more Sightline objects.")
+        if len({m.doppler is None for m in members}) > 1:
+            raise ValueError("Sightlines cannot mix resolved forests with others.")
+        z = np.array([m.z_source for m in members])
+        self._draw = concatenate([m._draw for m in members])
+        self._z = z if np.ptp(z) else np.array(z[0])
+        self._indices, self._origin = range(z.size), Origin()
+        if members[0].seed is not None and all(
+            m._origin == members[0]._origin for m in members
+        ):
+            self._indices = np.array([m._indices[0] for m in members])
+            self._origin = members[0]._origin
+
+    @classmethod
+    def sample(
+        cls,
+        distribution: Absorbers | None,
+        z: Any,
+        n: int | None = None,
+        rng: Any = None,
+    ) -> Self:
+        """Draw sightlines. Sightline i of a seed is the same whatever `n` is.
+
+        Parameters
+        ----------
+        distribution : LLSDistribution, FixedAbsorbers or a resolved forest
+            The population to draw from.
+        z : float or array_like
+            The source's redshift, or one for each sightline.
+        n : int, optional
+            The number of sightlines, if `z` is a single redshift.
+        rng : int or numpy.random.Generator, optional
+            The seed. By default a fresh one, which is kept as `seed`.
+        """
+        return cls._sample(Request.of(distribution, z, n, rng))
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of absorbers on each sightline."""
+        return _read_only(self._draw.counts)
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The number of each sightline among those of its seed."""
+        return _read_only(as_array(self._indices))
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @overload
+    def __getitem__(self, key: int) -> Sightline: ...
+    @overload
+    def __getitem__(self, key: slice | np.ndarray | list[int]) -> Self: ...
+    def __getitem__(self, key: Any) -> Any:
+        rows: slice | np.ndarray
+        if isinstance(key, int | np.integer):
+            if not -len(self) <= key < len(self):
+                raise IndexError(f"There is no sightline {key} among {len(self)}.")
+            i = int(key) % len(self)
+            z = np.array(self._z[i] if self._z.ndim else self._z)
+            rows = slice(i, i + 1)
+            return Sightline._make(
+                self._draw.rows(rows), z, self._indices[rows], self._origin
+            )
+        if isinstance(key, slice) and (span := range(len(self))[key]).step == 1:
+            rows = slice(span.start, max(span.start, span.stop))
+        elif (rows := np.arange(len(self))[key]).ndim != 1:
+            raise IndexError("Index Sightlines with an integer, slice, mask or list.")
+        z = self._z[rows] if self._z.ndim else self._z
+        indices = pick(self._indices, rows)
+        return self._make(self._draw.rows(rows), z, indices, self._origin)
+
+    def __repr__(self) -> str:
+        where = f"z = {self._z:g}" if not self._z.ndim else "their own redshifts"
+        return f"<{len(self):,} Sightlines to {where}, {self.z.size:,} absorbers>"
+
+    def to_table(self) -> "Table":
+        """Return a table with a row for each absorber.
+
+        Its columns are ``sightline`` (the position, from 0), ``z_source``, ``z`` and
+        ``tau``, and for a resolved forest ``column_density`` and ``doppler``.
+        """
+        from .table import to_table
+
+        return to_table(self._draw, self._z, self._indices, self._origin)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Save `to_table`, with a row of NaN for each sightline that has no absorber.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A name that ends in ``.ecsv`` or ``.fits``.
+        overwrite : bool
+            Replace an existing file.
+        """
+        from .table import write
+
+        write(self._draw, self._z, self._indices, self._origin, path, overwrite)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], z: float | None = None) -> Self:
+        """Read a file saved by `write`, or the 2011 program's ``absorbers.dat``.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+        z : float, optional
+            The source's redshift, which ``absorbers.dat`` does not hold.
+        """
+        from .table import read
+
+        return cls._make(*read(path, z))

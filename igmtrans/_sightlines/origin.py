@@ -1,0 +1,72 @@
+"""What a result remembers of how it was made."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._model import Model, describe, rebuild
+from .._version import __version__
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A seed, the distribution drawn from, and the whole model if there was one.
+
+    A model of a user's class that comes from a file stays a description.
+    """
+
+    seed: int | None = None
+    distribution: Any = None
+    model: Any = None
+    version: str = field(default=__version__)
+
+    def record(self) -> dict[str, Any]:
+        """Return this as plain data."""
+        return {
+            # Text, because a seed can be longer than a JSON or FITS integer.
+            "seed": None if self.seed is None else str(self.seed),
+            "distribution": describe(self.distribution),
+            "model": describe(self.model),
+            "version": self.version,
+        }
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Origin":
+        """Undo `record`."""
+        seed = None if record["seed"] is None else int(record["seed"])
+        distribution, model = (
+            rebuild(record[key]) or record[key] for key in ("distribution", "model")
+        )
+        return cls(seed, distribution, model, record["version"])
+
+
+class HasOrigin:
+    """Public access to an `Origin`."""
+
+    _origin: Origin
+
+    @property
+    def seed(self) -> int | None:
+        """The integer that, given as ``rng``, draws the same sightlines again."""
+        return self._origin.seed
+
+    @property
+    def distribution(self) -> Any:
+        """The population drawn from, or None if that is unknown.
+
+        A file holds only the name and parameters of a class of your own, in `meta`.
+        """
+        return _usable(self._origin.distribution)
+
+    @property
+    def model(self) -> Any:
+        """The `IGMTransmission` used, or None as for `distribution`."""
+        return _usable(self._origin.model)
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """The model, seed, inputs and igmtrans version, as plain data."""
+        return self._origin.record()
+
+
+def _usable(value: Any) -> Model | None:
+    return value if isinstance(value, Model) else None

@@ -1,0 +1,1 @@
+"""Transmission curves, from mean terms and sightlines."""

@@ -1,0 +1,102 @@
+"""Transmission averaged over pixels, a line-spread function or a rest-frame window."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .. import _checks
+from .._config import check_limit
+from .._numerics import groups
+from .._sightlines.containers import Lines, Sightline
+from .curves import Curves
+from .gas import Gas
+
+# A Gaussian is summed over cells of this many sigma, and this many to each side.
+_CELL, _REACH = 1 / 16, 80
+
+
+def average(
+    gas: Gas,
+    source: Any,
+    edges_at: Callable[[float], np.ndarray],
+    size: int,
+    mix: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> np.ndarray:
+    """Return means between ascending edges, for redshifts or for sightlines.
+
+    `mix` turns rows of such means into the `size` values that are kept of each.
+    """
+    lines = source if isinstance(source, Lines) else None
+    if lines is None:
+        z = _checks.redshifts(source)
+        shape = z.shape
+        if gas.absorbers is not None:
+            gas.absorbers._warn(z)
+    else:
+        gas = gas.along(lines)
+        z = np.broadcast_to(lines._z, lines._draw.counts.shape)
+        shape = () if isinstance(lines, Sightline) else z.shape
+    check_limit("max_array_size", z.size * size, "values", "Work in parts")
+    result = np.empty((z.size, size))
+    for redshift, rows in groups(z.ravel()) if size else ():
+        edges = edges_at(redshift)
+        grid = gas.grid(edges[0], edges[-1], redshift, lines is None, edges)
+        curves, widths = Curves(grid, cells=True), np.diff(grid)
+        weights = widths * gas.clearness(curves.wave, redshift, lines is None)
+        starts = np.searchsorted(grid, edges[:-1])
+        totals = np.add.reduceat(widths, starts)
+        if lines is None:
+            result[rows] = mix(np.add.reduceat(weights, starts)[None] / totals)
+            continue
+        for part, block in curves.full(lines._draw.rows(rows)):
+            block *= weights
+            result[rows[part]] = mix(np.add.reduceat(block, starts, axis=1) / totals)
+    return np.minimum(result, 1, out=result).reshape(*shape, size)
+
+
+def binned(gas: Gas, edges: np.ndarray, source: Any) -> np.ndarray:
+    """Return the mean in each pixel between `edges`, which may run either way."""
+    steps = np.diff(edges.ravel())
+    if edges.ndim != 1 or not steps.size or not (all(steps > 0) or all(steps < 0)):
+        raise ValueError(
+            "edges must be a list of two or more wavelengths that only rise or only "
+            "fall: one more than there are pixels."
+        )
+    way = 1 if steps[0] > 0 else -1
+    return average(gas, source, lambda z: edges[::way], steps.size)[..., ::way]
+
+
+def smoothed(gas: Gas, wave: np.ndarray, source: Any, power: float) -> np.ndarray:
+    """Return the transmission through a Gaussian in ln(wavelength) of FWHM 1/`power`."""
+    from scipy.sparse import csr_array
+
+    step = _CELL / (power * np.sqrt(8 * np.log(2)))
+    position = np.log(wave.ravel()) / step
+    taps = np.arange(-_REACH, _REACH + 2)
+    check_limit("max_array_size", 8 * wave.size * taps.size, "weights", "Work in parts")
+    nodes = np.floor(position).astype(np.int64)[:, None] + taps
+    weights = np.diff(ndtr((nodes - position[:, None]) * _CELL))
+    weights /= weights.sum(axis=1, keepdims=True)
+    used = np.unique(nodes)
+    check_limit("max_grid_size", used.size, "cells", "Use fewer wavelengths")
+    starts = np.arange(wave.size + 1) * (taps.size - 1)
+    matrix = csr_array(
+        (weights.ravel(), np.searchsorted(used, nodes[:, :-1].ravel()), starts),
+        shape=(wave.size, max(used.size - 1, 0)),
+    )
+    edges = np.exp(used * step)
+    result = average(
+        gas, source, lambda z: edges, wave.size, lambda rows: (matrix @ rows.T).T
+    )
+    return result.reshape(result.shape[:-1] + wave.shape)
+
+
+def windowed(gas: Gas, window: np.ndarray, source: Any) -> np.ndarray:
+    """Return the mean between two rest-frame wavelengths."""
+    if window.shape != (2,) or window[0] == window[1]:
+        raise ValueError(
+            "window must be two different wavelengths, such as [880, 910] * u.AA."
+        )
+    return average(gas, source, lambda z: np.sort(window) * (1 + z), 1)[..., 0]

@@ -1,0 +1,84 @@
+"""The named models."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._absorbers.forests import Inoue2008Resolved, Inoue2014Resolved
+from .._absorbers.published import Meiksin2006
+from .._model import references_of
+from .._opacity.asada import AsadaCGM
+from .._opacity.inoue import InoueContinuum, InoueForest
+from .._opacity.madau import MadauContinuum, MadauForest
+from .._opacity.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
+
+
+class Preset(NamedTuple):
+    """What `list_presets` says of a named model."""
+
+    #: What the model is, in a line.
+    description: str
+    #: Roughly the source redshifts that its authors fitted or tabulated it for.
+    calibrated_range: tuple[float, float]
+    #: The papers to cite.
+    references: tuple[str, ...]
+
+
+class _Entry(NamedTuple):
+    description: str
+    calibrated_range: tuple[float, float]
+    # Returns the absorbers, the forest, the diffuse gas, and any extra terms.
+    parts: Callable[..., tuple[Any, ...]]
+
+
+PRESETS = {
+    "harrison2011": _Entry(
+        "Mean forest and thin gas with random Lyman limit systems; the default",
+        (0, 7),
+        lambda: (Meiksin2006(), MeiksinForest(), DiffuseIGM()),
+    ),
+    "meiksin2006": _Entry(
+        "The same ingredients as published, before the 2011 program changed them",
+        (0, 7),
+        lambda: (Meiksin2006(), MeiksinForest(published=True), MeiksinContinuum()),
+    ),
+    "madau1995": _Entry(
+        "Mean only; 17 Lyman lines and a continuum",
+        (0, 5),
+        lambda n_lines=17: (None, MadauForest(n_lines), MadauContinuum()),
+    ),
+    "inoue2014": _Entry(
+        "Mean only; 39 Lyman lines and a continuum, from forest and damped absorbers",
+        (0, 6),
+        lambda: (None, InoueForest(), InoueContinuum()),
+    ),
+    "asada2025": _Entry(
+        "Mean only; inoue2014 with a circumgalactic damping wing at z >= 6",
+        (0, 12),
+        lambda: (None, InoueForest(), InoueContinuum(), AsadaCGM()),
+    ),
+    "inoue2014_resolved": _Entry(
+        "Every absorber of inoue2014 drawn, with its Voigt lines",
+        (0, 6),
+        lambda: (Inoue2014Resolved(), None, None),
+    ),
+    "inoue2008_resolved": _Entry(
+        "Every absorber of Inoue & Iwata 2008 drawn, with its Voigt lines",
+        (0, 6),
+        lambda: (Inoue2008Resolved(), None, None),
+    ),
+}
+
+
+def list_presets() -> dict[str, Preset]:
+    """Return the names that `IGMTransmission.preset` knows, each with a `Preset`.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> igm.list_presets()["madau1995"].references
+    ('Madau 1995, ApJ 441, 18',)
+    """
+    return {
+        name: Preset(description, calibrated, references_of(*parts()))
+        for name, (description, calibrated, parts) in PRESETS.items()
+    }
