@@ -17,7 +17,7 @@ from ._errors import DataNotFoundError
 from ._io.columns import read_table
 from ._io.curves import EDGE
 from ._io.files import stem
-from ._io.objects import from_arrays, from_object
+from ._io.objects import from_arrays, from_model, from_object
 from ._io.response import response_curve
 from ._io.table import RawTable
 
@@ -169,7 +169,7 @@ def _from_synphot(band: SpectralElement) -> SpectralElement:
     record = Provenance.of_synphot(band, "bandpass")
     model = band.model
     if isinstance(model, Empirical1D):
-        table = from_arrays(band.waveset, model.lookup_table, record.name)
+        table = from_model(model, u.one, record.name)
         return record.attach(_bandpass(*response_curve(table)))
     band = deepcopy(band)
     if any(isinstance(leaf, Empirical1D) for leaf in submodels(model)):

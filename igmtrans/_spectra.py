@@ -21,7 +21,7 @@ from ._errors import IGMWarning
 from ._io.columns import read_table
 from ._io.files import stem
 from ._io.flux import flux_curve
-from ._io.objects import from_arrays, from_object
+from ._io.objects import from_arrays, from_model, from_object
 from ._io.table import RawTable
 from ._io.units import FLAM, LUMINOSITY, PHOTLAM, to_photlam
 
@@ -257,8 +257,7 @@ def _from_synphot(spectrum: SourceSpectrum) -> SourceSpectrum:
         _warn_of_redshift(z)
     record = Provenance.of_synphot(spectrum, "spectrum")
     if isinstance(spectrum.model, Empirical1D):
-        photons = spectrum.model.lookup_table * PHOTLAM
-        table = from_arrays(spectrum.waveset, photons, record.name)
+        table = from_model(spectrum.model, PHOTLAM, record.name)
         spectrum = _tabulated(*flux_curve(table, log_flux=False))
     return record.attach(spectrum)
 

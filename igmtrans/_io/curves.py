@@ -35,8 +35,7 @@ def _is_power_of_ten(value: float) -> bool:
 
 def _leads_into(first: float, rest: np.ndarray, steps: float) -> bool:
     """Tell whether `first` comes within `steps` steps before ordered wavelengths."""
-    with np.errstate(all="ignore"):
-        gaps = np.diff(np.log(np.append(first, rest)))
+    gaps = np.diff(np.log(np.append(first, rest)))
     following = gaps[1:][gaps[1:] != 0]
     return bool(following.size) and 0 <= gaps[0] / following[0] <= steps
 
@@ -45,6 +44,7 @@ def _is_ordered(values: np.ndarray) -> bool:
     return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 
 
+@np.errstate(all="ignore")  # the values are checked later
 def _first_row_is_count(table: RawTable) -> bool:
     """Tell the 2011 format's ``count multiplier`` from an ordinary first row."""
     first, second = (float(column.values[0]) for column in table.columns)

@@ -36,6 +36,17 @@ def from_arrays(wavelength: Any, values: Any, label: str) -> RawTable:
     return table
 
 
+def from_model(model: Any, unit: Any, label: str) -> RawTable:
+    """Copy the table of a synphot ``Empirical1D``, whose values are in `unit`."""
+    table = from_arrays(model.points[0] * u.AA, model.lookup_table * unit, label)
+    if model.method != "linear":
+        raise table.error(
+            f"method={model.method!r} would be lost, as tables are interpolated "
+            "linearly. Give the curve's values on a fine grid."
+        )
+    return table
+
+
 def from_object(source: Any, what: str) -> RawTable:
     """Copy an astropy table or a pair of arrays that holds a `what`."""
     if isinstance(source, Table):

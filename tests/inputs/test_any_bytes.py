@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import Table
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import igmtrans as igm
@@ -107,6 +107,8 @@ def test_arbitrary_words(path, words):
 
 @settings(max_examples=150)
 @given(st.lists(st.tuples(*[st.sampled_from(WORDS[:20])] * 2), max_size=6))
+@example([("3", "1"), ("0", "0"), ("1", "0"), ("1", "0")])
+@example([("1", "1"), ("1e308", "0"), ("0", "0"), ("0", "0"), ("1", "0")])
 def test_arbitrary_rows(path, rows):
     check(path, "\n".join(map(" ".join, rows)).encode())
 

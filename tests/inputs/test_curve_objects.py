@@ -156,6 +156,14 @@ def test_bad_arrays(source, message):
         igm.load_filter(source)
 
 
+def test_table_that_is_not_linear_is_refused():
+    table = {"points": EDGES, "lookup_table": [1, 2], "method": "nearest"}
+    with pytest.raises(igm.FileFormatError, match="method='nearest'"):
+        igm.load_filter(SpectralElement(Empirical1D, **table))
+    with pytest.raises(igm.FileFormatError, match="method='nearest'"):
+        igm.load_spectrum(SourceSpectrum(Empirical1D, **table))
+
+
 def test_wrong_kind_of_object():
     with pytest.raises(TypeError, match="filter from this SourceSpectrum"):
         igm.load_filter(igm.vega())
