@@ -45,7 +45,7 @@ class Draw:
         return tuple(array for array in arrays if array is not None)
 
     def rows(self, rows: slice | np.ndarray) -> "Draw":
-        """Return some of the sightlines; a slice must have explicit ends and no step."""
+        """Return some of the sightlines; a slice needs explicit ends and no step."""
         counts = self.counts[rows]
         where: slice | np.ndarray
         if isinstance(rows, slice):

@@ -77,7 +77,7 @@ class LLSDistribution(Absorbers):
         return self._integrated(float(z.max(initial=0))).count(z)[()]
 
     def redshift_at_count(self, count: np.ndarray) -> Any:
-        """Optional hook: return the redshifts at which `mean_count` equals `count`.
+        """Return the redshifts at which `mean_count` equals `count` (optional).
 
         Parameters
         ----------

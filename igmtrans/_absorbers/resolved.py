@@ -178,7 +178,7 @@ def resolving_step(b: float) -> float:
 
 @lru_cache(maxsize=8)
 def _cross_sections(b: float, fixed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return ln(wavelength / limit), cross-sections on it for several b, and weights."""
+    """Return ln(wavelength / limit), cross-sections for several b, and weights."""
     step = resolving_step(b)
     fine = (np.arange(-0.01 // step, 0.31 // step) + 0.5) * step
     spread = np.expm1(np.arange(1, 1400) * 0.004) * 0.1

@@ -44,7 +44,7 @@ class MeanTerm(Model, ABC):
         """
 
     def breaks(self, z: float) -> Any:
-        """Optional hook: return the observed wavelengths, in Å, of the term's jumps.
+        """Return the observed wavelengths, in Å, of the term's jumps (optional).
 
         Integrals then place a node on each. Without the hook a jump may be misplaced
         by 1.2e-4 of its wavelength.

@@ -139,7 +139,7 @@ class BandTable:
 
 
 def _lagrange(x: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return Chebyshev nodes over cells, and their polynomials at each cell's middle."""
+    """Return Chebyshev nodes over cells, and their polynomials in each cell."""
     half = max(np.log(x[-1] / x[0]) / 2, 1e-9)
     # exp(-c x^3) stays below 1 within pi/6 of the real axis in ln x, which sets the
     # rate of convergence for every c.

@@ -23,6 +23,11 @@ class Curve(NamedTuple):
     wave: np.ndarray
     values: np.ndarray
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The first and last wavelengths."""
+        return self.wave[0], self.wave[-1]
+
     def at(self, wave: np.ndarray) -> np.ndarray:
         """Return the values at `wave`, whose ends may be off by rounding."""
         values = np.interp(wave, self.wave, self.values)
@@ -59,7 +64,7 @@ class Engine:
         self._knots = reduce(_union, (curve.wave for curve in spectra))
         self._norms, widths = [], []
         for band in bands:
-            wave, weights = gauss(log_grid(*band.wave[[0, -1]], 2.0**-5, band.wave), 2)
+            wave, weights = gauss(log_grid(*band.ends, 2.0**-5, band.wave), 2)
             area = (weights * band.at(wave) / wave).sum()
             self._norms.append(_PLANCK / area)
             widths.append(area / band.values.max())
@@ -72,7 +77,7 @@ class Engine:
             for spectrum in self.spectra:
                 low, high = spectrum.wave[[0, -1]] * (1 + source)
                 for band in self.bands:
-                    blue, red = band.wave[[0, -1]]
+                    blue, red = band.ends
                     gaps = [(blue, min(low, red))] * int(blue < low * (1 - _SLACK))
                     gaps += [(max(high, blue), red)] * int(red > high * (1 + _SLACK))
                     if gaps:
@@ -87,7 +92,7 @@ class Engine:
 
     def knots(self, band: Curve, z: float) -> list[np.ndarray]:
         """Return the wavelengths between which response and spectra are linear."""
-        blue, red = band.wave[0], band.wave[-1]
+        blue, red = band.ends
         start, stop = np.searchsorted(self._knots, (blue / (1 + z), red / (1 + z)))
         found = [band.wave, self._knots[start:stop] * (1 + z)]
         if red < blue * (1 + _FEWEST_CELLS * STEP):
@@ -98,7 +103,7 @@ class Engine:
         """Cut each band into cells, and find their flux through the mean terms."""
         found = []
         for i, band in enumerate(self.bands):
-            edges = gas.grid(*band.wave[[0, -1]], z, mean, *self.knots(band, z))
+            edges = gas.grid(*band.ends, z, mean, *self.knots(band, z))
             clear = gas.clearness((edges[:-1] + edges[1:]) / 2, z, mean)
             found.append(self.integrate(i, edges, z, clear))
         return found

@@ -183,7 +183,7 @@ class Photometer(Instrument[Photometry]):
             )
         plan = Origin(request.seed, request.absorbers, self.model).record()
         plan |= self._record(0, "sightlines", self.model)
-        digest = hashlib.sha256(np.ascontiguousarray(request.z, "<f8")).hexdigest()
+        digest = hashlib.sha256(np.ascontiguousarray(request.z, "<f8").data).hexdigest()
         where = f"sha256:{digest}" if request.z.ndim else float(request.z)
         folders.claim(place, plan | {"z": where, "n": n, "chunk_size": size})
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class Job:
             return blocks(len(source), self._chunk_size)
         # A line costs far more than an edge, and a catalogue holds five of each flux.
         weight = source.load * (1 if self._gas.line_step is None else 16)
-        weight += np.prod(self._engine.shape) * (5 if source.z.ndim else 1)
+        weight += prod(self._engine.shape) * (5 if source.z.ndim else 1)
         most = _TASK / weight
         if self._runner.workers > 1:
             share = len(source) / (4 * self._runner.workers)

@@ -40,7 +40,7 @@ class ForestView:
 
     def __init__(self, engine: Engine, gas: Gas, z: float) -> None:
         grids = [
-            gas.grid(*band.wave[[0, -1]], z, False, *engine.knots(band, z))
+            gas.grid(*band.ends, z, False, *engine.knots(band, z))
             for band in engine.bands
         ]
         edges = np.unique(np.concatenate(grids))

@@ -119,7 +119,8 @@ def _parse(file: Path, label: str) -> Table:
 
 def _damaged(label: str, error: Exception) -> FileFormatError:
     reason = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+    reason = " ".join(reason.split())[:200].rstrip(".")
     return FileFormatError(
-        f"{label} is damaged or was edited: {' '.join(reason.split())[:200].rstrip('.')}"
-        ". Restore it, or open it with astropy's Table.read."
+        f"{label} is damaged or was edited: {reason}. Restore it, or open it with "
+        "astropy's Table.read."
     )

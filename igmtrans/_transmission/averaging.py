@@ -69,7 +69,7 @@ def binned(gas: Gas, edges: np.ndarray, source: Any) -> np.ndarray:
 
 
 def smoothed(gas: Gas, wave: np.ndarray, source: Any, power: float) -> np.ndarray:
-    """Return the transmission through a Gaussian in ln(wavelength) of FWHM 1/`power`."""
+    """Return the transmission under a Gaussian in ln(wavelength) of FWHM 1/`power`."""
     from scipy.sparse import csr_array
 
     step = _CELL / (power * np.sqrt(8 * np.log(2)))

@@ -68,8 +68,8 @@ class Curves:
         for rows in blocks(tops.size, _BLOCK / max(size, 1)):
             low, high = draw.offsets[rows.start], draw.offsets[rows.stop]
             part = slice(low + rows.start, high + rows.stop)
-            curves = levels[part].repeat(runs[part])
-            curves = curves.reshape(rows.stop - rows.start, width)
+            shape = rows.stop - rows.start, width
+            curves = levels[part].repeat(runs[part]).reshape(shape)
             curves *= self._cubes[:width]
             np.exp(curves, out=curves)
             if self._bounds is not None:
