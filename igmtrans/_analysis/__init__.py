@@ -1,0 +1,1 @@
+"""Answers built on the photometry: selection fractions and escape fractions."""

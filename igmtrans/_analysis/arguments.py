@@ -1,0 +1,37 @@
+"""Checks on the arguments that the analyses and the figures share."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import _checks
+
+Kind = TypeVar("Kind")
+
+
+def instance(value: Any, kind: type[Kind], name: str) -> Kind:
+    """Return `value` if it is a `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be an instance of {kind.__name__}, not {value!r:.60}."
+        )
+    return value
+
+
+def redshift_list(z: Any) -> np.ndarray:
+    """Return one or more redshifts as a 1-D array."""
+    array = np.atleast_1d(_checks.redshifts(z))
+    if array.ndim != 1 or not array.size:
+        raise ValueError(
+            f"z must be one redshift or a list of them, not of shape {array.shape}."
+        )
+    return array
+
+
+def band_pair(pair: Any, name: str) -> tuple[Any, Any]:
+    """Return the two bands of a colour or a ratio."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(
+            f"{name} must be two bands, such as ('sdss_u', 'sdss_g'), not {pair!r:.60}."
+        )
+    return pair[0], pair[1]

@@ -1,0 +1,22 @@
+"""Figures of transmission, spectra, colours and absorbers.
+
+Each function draws on the matplotlib axes ``ax`` and returns them; with no ``ax`` it
+makes a new pyplot figure. Repeated calls on the same axes take the next colour of a
+colour-blind-safe palette. Labels are shown as written, never as mathtext.
+"""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("matplotlib") is None:
+    raise ModuleNotFoundError(
+        "igmtrans.plot needs matplotlib, which comes with the extra 'plot': "
+        "pip install 'igmtrans[plot]'.",
+        name="matplotlib",
+    )
+
+from ._absorbers import absorber_counts
+from ._colors import color_cdf, color_color
+from ._spectrum import spectrum
+from ._transmission import transmission
+
+__all__ = ["absorber_counts", "color_cdf", "color_color", "spectrum", "transmission"]
