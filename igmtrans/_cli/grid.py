@@ -1,0 +1,88 @@
+"""The wavelengths of a written curve, and the transmission on them."""
+
+import math
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from .._checks import MAX_WAVELENGTH, MIN_WAVELENGTH, parameter
+from .._config import check_limit
+from .._numerics import blocks
+from .._progress import Progress
+from .._sightlines.containers import Sightlines
+from .._transmission.model import IGMTransmission
+from . import flags
+from .flags import UsageError
+from .model import is_resolved
+
+FLAGS = ("--min-wavelength", "--max-wavelength", "--step")
+
+
+def add_flags(add: Any, low: str, high: str) -> None:
+    """Add the flags of a grid, whose ends default to `low` and `high`."""
+    texts = (
+        f"observed, such as 3000AA or 300nm (default: {low})",
+        f"observed (default: {high})",
+        "between wavelengths (default: 1AA)",
+    )
+    for flag, text in zip(FLAGS, texts, strict=True):
+        add(flag, type=flags.quantity("AA"), metavar="LENGTH", help=text)
+
+
+class Grid(NamedTuple):
+    """Evenly spaced observed wavelengths."""
+
+    wavelength: u.Quantity
+    step: u.Quantity
+
+    @classmethod
+    def of(cls, args: Namespace, low: float, high: float) -> "Grid":
+        """Return the grid of the flags; `low` and `high` are its default ends in Å."""
+        values = [math.floor(low), math.ceil(high), 1.0]
+        for i, flag in enumerate(FLAGS):
+            if (length := flags.value(args, flag)) is not None:
+                limits = {"least": MIN_WAVELENGTH, "most": MAX_WAVELENGTH}
+                values[i] = parameter(length.value, f"{flag} in AA", **limits)
+        low, high, step = values
+        if high < low:
+            raise UsageError(
+                f"--min-wavelength {low:g}AA is above --max-wavelength {high:g}AA."
+            )
+        # The margin keeps the last point when the step is not exact in binary.
+        size = math.floor((high - low) / step + 1e-6) + 1
+        check_limit("max_grid_size", size, "wavelengths", "Use a larger --step")
+        return cls(np.round(low + step * np.arange(size), 9) << u.AA, step * u.AA)
+
+    def transmission(self, model: IGMTransmission, source: Any) -> np.ndarray:
+        """Return the curves of sightlines, or the exact mean at a redshift."""
+        if is_resolved(model):
+            # Point samples would hit or miss lines that are narrower than a step.
+            edges = np.append(self.wavelength, self.wavelength[-1] + self.step)
+            if edges[0] <= self.step / 2:
+                raise UsageError("--step must be less than twice --min-wavelength.")
+            return model.binned_transmission(edges - self.step / 2, source).value
+        if isinstance(source, Sightlines):
+            return model.transmission(self.wavelength, source).value
+        return model.mean_transmission(self.wavelength, source).value
+
+    def sampled(
+        self, model: IGMTransmission, lines: Sightlines, mean: bool, show: bool | None
+    ) -> np.ndarray:
+        """Return a row for each sightline, or their `mean`, showing progress."""
+        n, size = len(lines), self.wavelength.size
+        if not mean:
+            advice = "Use a larger --step, a lower --n, or --average"
+            check_limit("max_array_size", n * size, "values", advice)
+        result = np.zeros(size if mean else (n, size))
+        most = 64 if is_resolved(model) else 2**16
+        with Progress(n, show) as line:
+            for part in blocks(n, min(2**22 / size, most)):
+                curves = self.transmission(model, lines[part])
+                if mean:
+                    result += curves.sum(axis=0)
+                else:
+                    result[part] = curves
+                line.advance(len(curves))
+        return result / n if mean else result

@@ -1,0 +1,65 @@
+"""The files that a run will write, checked before it starts."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from .._storage.atomic import check_target
+from . import flags, java
+from .flags import Parser, UsageError
+from .messages import blame
+
+_TABLES = ("--output", "--save-sightlines")
+_INPUTS = ("--replay", "--catalog", "--fixed-absorbers", "--spectrum", "--vega")
+
+
+def add_flags(parser: Parser, table: str) -> Any:
+    """Add the flags for output files; return their group."""
+    group = parser.add_argument_group("output")
+    file: dict[str, Any] = {"type": flags.path, "metavar": "FILE"}
+    add = group.add_argument
+    add("-o", "--output", help=f"save {table}, as .ecsv or .fits", **file)
+    add("--save-sightlines", help="save the absorbers, as .ecsv or .fits", **file)
+    add("--overwrite", nargs=0, help="replace files that exist")
+    return group
+
+
+def check(args: Namespace) -> None:
+    """Refuse outputs that could not be written, or would destroy something."""
+    from .._storage.tables import format_of
+
+    targets = [(flag, flags.value(args, flag)) for flag in flags.given(args, _TABLES)]
+    for flag, name in targets:
+        with blame(flag):
+            format_of(name)
+    if name := flags.value(args, "--java-folder"):
+        folder = Path(name).expanduser()
+        if folder.is_dir():
+            targets += [("--java-folder", folder / file) for file in java.FILES]
+        elif os.path.lexists(folder):
+            raise UsageError(f"--java-folder: {name} is not a folder.")
+        else:
+            targets.append(("--java-folder", folder))
+    if not targets:
+        flags.refuse(args, ["--overwrite"], "has no effect: no file would be replaced")
+
+    inputs = {flag: flags.value(args, flag) for flag in flags.given(args, _INPUTS)}
+    taken = {Path(name).expanduser().resolve(): flag for flag, name in inputs.items()}
+    for flag, name in targets:
+        if (place := Path(name).expanduser().resolve()) in taken:
+            raise UsageError(
+                f"{flag} would replace {name}, which {taken[place]} names."
+            )
+        taken[place] = flag
+        with blame(flag):
+            check_target(name, bool(args.overwrite))
+            if not os.access(place.parent, os.W_OK | os.X_OK):
+                raise PermissionError(f"The folder {place.parent} is not writable.")
+
+
+def save(args: Namespace, flag: str, result: Any) -> None:
+    """Write a result to the file that `flag` names, if it names one."""
+    if name := flags.value(args, flag):
+        with blame(flag):
+            result.write(name, overwrite=bool(args.overwrite))
