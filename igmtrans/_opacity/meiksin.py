@@ -79,7 +79,9 @@ class DiffuseIGM(Continuum):
         self._set(amplitude=parameter(self.amplitude, "amplitude", least=0))
 
     def _fit(self, x: np.ndarray, s: np.ndarray) -> np.ndarray:
-        return self.amplitude * x**4.4 * (np.maximum(x, 1) ** -1.5 - s**-1.5)
+        gas = np.maximum(x, 1)
+        thin = 1 / (gas * np.sqrt(gas)) - 1 / (s * np.sqrt(s))
+        return self.amplitude * np.exp(4.4 * np.log(x)) * thin
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -43,32 +43,46 @@ class _Table:
         """Add the forest to `tau`, which has a row for each of `z`."""
         ends = np.searchsorted(wave, np.multiply.outer(1 + z, self.lines))
         wave = wave[: ends.max()]
-        segment = np.searchsorted(self.cuts, wave, "right")
-        log_wave = np.log(wave)
-        terms = [
-            (coefficients, np.exp(power * log_wave))
-            for coefficients, power in zip(self._coefficients, self.powers, strict=True)
-        ]
-        ranks = np.arange(self.lines.size, 0, -1)
-        runs = np.diff(ends, axis=1, prepend=0)
+        cuts, log_wave = np.searchsorted(wave, self.cuts), np.log(wave)
         if z.size < self.lines.size // 2:
-            for row, run in zip(tau, runs, strict=True):
-                end = run.sum()
-                where = (ranks * (self.cuts.size + 1)).repeat(run) + segment[:end]
-                row[:end] += sum(c.take(where) * p[:end] for c, p in terms)
-            return
+            for row, end in zip(tau, ends, strict=True):
+                self._add_one(row, log_wave, cuts, end)
+        else:
+            self._add_many(tau, log_wave, cuts, ends)
+
+    def _add_one(
+        self, tau: np.ndarray, log_wave: np.ndarray, cuts: np.ndarray, ends: np.ndarray
+    ) -> None:
+        # The coefficients are constant over each run of pixels between these bounds.
+        bounds = np.unique(np.concatenate([[0], cuts[cuts < ends[-1]], ends]))
+        starts, runs = bounds[:-1], bounds[1:] - bounds[:-1]
+        rank = ends.size - ends.searchsorted(starts, "right")
+        found = self._coefficients[:, rank, cuts.searchsorted(starts, "right")]
+        for power, coefficients in zip(self.powers, found, strict=True):
+            if (used := coefficients.nonzero()[0]).size:
+                first, last = used[0], used[-1] + 1
+                pixels = slice(bounds[first], bounds[last])
+                term = np.exp(power * log_wave[pixels])
+                term *= coefficients[first:last].repeat(runs[first:last])
+                tau[pixels] += term
+
+    def _add_many(
+        self, tau: np.ndarray, log_wave: np.ndarray, cuts: np.ndarray, ends: np.ndarray
+    ) -> None:
         # With many sources it pays to make every partial sum once.
-        sums = np.empty((self.lines.size + 1, wave.size))
-        for rank, start, end in zip(
-            ranks, (0, *ends.min(0)), ends.max(0), strict=False
-        ):
-            part = slice(start, end)
-            sums[rank, part] = sum(
-                c[rank].take(segment[part]) * p[part] for c, p in terms
-            )
-        pixel = np.arange(wave.size)
+        size, count = log_wave.size, self.lines.size
+        runs = np.diff(cuts, prepend=0, append=size)
+        sums = np.zeros((count, size))
+        for power, table in zip(self.powers, self._coefficients, strict=True):
+            term = table[:0:-1].repeat(runs, axis=1)
+            term *= np.exp(power * log_wave)
+            sums += term
+        pixel, rows = np.arange(size), np.arange(count) * size
+        runs = np.diff(ends, axis=1, prepend=0)
         for row, run, end in zip(tau, runs, ends[:, -1].tolist(), strict=True):
-            row[:end] += sums.take((ranks * wave.size).repeat(run) + pixel[:end])
+            where = rows.repeat(run)
+            where += pixel[:end]
+            row[:end] += sums.take(where)
 
 
 _table_of = lru_cache(maxsize=16)(_Table)

@@ -2,80 +2,123 @@
 
 With its absorbers held still in its own frame, a source's flux is a smooth function of
 ln(1 + z). So tables are made only on a lattice of redshifts, and each source is
-interpolated between the five nearest. Where those five show that it is not smooth
-enough, the source moves to a finer lattice, and at last gets a table of its own. The
-lattices are fixed, so a source's flux does not depend on the other sources.
+interpolated between the six nearest. Where those six show that a band is not smooth
+enough, it moves to a finer lattice, and at last gets a table of its own. The lattices
+are fixed, so a source's flux does not depend on the other sources.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._absorbers.draw import Draw
-from .._numerics import groups
+from .._numerics import blocks, groups
 from .._transmission.gas import Gas
-from .continuum import FLOOR, Chain
+from .continuum import FLOOR, BandTable, Chain
 from .engine import Engine
-from .views import SystemsView, view_of
+from .views import ForestView, exact_table
 
-_LATTICES = (2.0**-9, 2.0**-11, 2.0**-13)
-_NODES = 5
-# Even across a kink or a jump, the error is below the largest third difference.
-_ROUGH = 8e-4
+
+class _Lattice(NamedTuple):
+    step: float  # in ln(1 + z)
+    cell: float  # in ln(wavelength)
+    run: int  # how many steps share a grid
+    # The largest fourth difference allowed. Across a kink or a jump the error is a
+    # third of it; the coarse lattice also needs room for ripples that it cannot see.
+    rough: float
+
+
+_LATTICES = (
+    _Lattice(2.0**-10, 2.0**-11, 24, 5e-4),
+    _Lattice(2.0**-11, 2.0**-11, 24, 1.5e-3),
+    _Lattice(2.0**-13, 2.0**-12, 4, 1.5e-3),
+)
+_NODES = 6
 # Past 10 mag of absorption, errors count against the unabsorbed flux.
 _FAINT = 1e-4
+# Tables for more spectra than this would take too much memory.
+_SPECTRA = 16
 
 
-def catalogue_flux(
-    engine: Engine, gas: Gas, z: np.ndarray, draw: Draw
-) -> tuple[np.ndarray, np.ndarray]:
+def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.ndarray:
     """Return fluxes with and without the IGM, by band, ascending `z` and spectrum."""
     bands, spectra = engine.shape
     result = np.empty((2, bands, z.size, spectra))
-    left = np.arange(z.size)
-    for step in _LATTICES if gas.line_step is None else ():
-        # A narrow band could step over a spectral line without a sign of it.
-        if left.size and step <= engine.narrowest / 16:
-            values, good = _interpolate(engine, gas, z[left], draw.rows(left), step)
-            result[:, :, left] = values
-            left = left[~good]
-    for source, rows in groups(z[left]):
-        view = view_of(engine, gas, source)
-        for band, flux in enumerate(view.flux(draw.rows(left[rows]))):
-            result[0, band, left[rows]] = flux
-        result[1][:, left[rows]] = view.intrinsic[:, None]
-    return result[0], result[1]
+    if gas.line_step is not None:
+        for source, rows in groups(z):
+            view = ForestView(engine, gas, source)
+            result[0][:, rows] = view.flux(draw.rows(rows))
+            result[1][:, rows] = view.intrinsic[:, None]
+        return result
+    for part in blocks(spectra, _SPECTRA):
+        some = Engine(engine.spectra[part], engine.bands)
+        _fill(result[..., part], some, gas, z, draw)
+    return result
 
 
-def _interpolate(
-    engine: Engine, gas: Gas, z: np.ndarray, draw: Draw, step: float
+def _fill(out: np.ndarray, engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> None:
+    # A narrow band could step over a spectral line without a sign of it.
+    usable = [
+        [x for x in _LATTICES if x.step <= r.width / 16] for r in engine.responses
+    ]
+    broad = [i for i, lattices in enumerate(usable) if _LATTICES[0] in lattices]
+    rough = np.ones((len(usable), z.size), bool)
+    if broad:
+        out[:, broad], rough[broad] = _on(_LATTICES[0], engine, gas, broad, z, draw)
+    for band, lattices in enumerate(usable):
+        left = np.flatnonzero(rough[band])
+        for lattice in lattices[band in broad :]:
+            values, bad = _on(lattice, engine, gas, [band], z[left], draw.rows(left))
+            out[:, band, left] = values[:, 0]
+            left = left[bad[0]]
+        for source, rows in groups(z[left]):
+            table = exact_table(engine, gas, band, source)
+            chain = Chain.of(draw.rows(left[rows]), np.array(source))
+            out[0, band, left[rows]] = table.flux(chain)[0]
+            out[1, band, left[rows]] = table.intrinsic
+
+
+def _on(
+    lattice: _Lattice,
+    engine: Engine,
+    gas: Gas,
+    bands: Sequence[int],
+    z: np.ndarray,
+    draw: Draw,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return fluxes from one lattice, and which sources they are good for."""
-    position = np.log1p(z) / step
-    first = np.maximum(np.rint(position).astype(int) - _NODES // 2, 0)
+    """Return fluxes from one lattice, and which bands and sources are too rough."""
+    position = np.log1p(z) / lattice.step
+    first = np.maximum(position.astype(int) - (_NODES // 2 - 1), 0)
     chain = Chain.of(draw, z)
-    bands, spectra = engine.shape
-    values = np.empty((_NODES, 2, bands, z.size, spectra))
-    for node in np.unique(np.unique(first)[:, None] + np.arange(_NODES)).tolist():
-        view = SystemsView(engine, gas, float(np.expm1(node * step)))
-        start, stop = np.searchsorted(first, (node - _NODES + 1, node + 1))
-        rows = np.arange(start, stop)
-        place = node - first[start:stop]
-        for band, flux in enumerate(view.behind(chain.rows(start, stop))):
-            values[place, 0, band, rows] = flux
-            values[place, 1, band, rows] = view.intrinsic[band]
+    result = np.empty((2, len(bands), z.size, engine.shape[1]))
+    rough = np.empty((len(bands), z.size), bool)
+    for base in np.unique(first // lattice.run) * lattice.run:
+        rows = slice(*np.searchsorted(first, (base, base + lattice.run)))
+        nodes = np.expm1((base + np.arange(lattice.run + _NODES - 1)) * lattice.step)
+        own, layer = chain.rows(rows.start, rows.stop), first[rows] - base
+        for i, cells in enumerate(engine.shared(gas, bands, nodes, lattice.cell)):
+            table = BandTable(cells, nodes[0], engine.positive)
+            free = table.intrinsic[layer + np.arange(_NODES)[:, None]]
+            values = np.stack([table.flux(own, layer, _NODES), free], axis=1)
+            found, ripple = _interpolate(values, position[rows] - first[rows])
+            flux, intrinsic = found
+            scale = np.maximum(np.abs(found), _FAINT * np.abs(intrinsic))
+            rough[i, rows] = (ripple > lattice.rough * scale).any(axis=(0, 2))
+            # Interpolation must turn neither darkness nor absorption into light.
+            flux[np.abs(flux) < np.minimum(ripple[0], FLOOR * intrinsic)] = 0
+            np.copyto(flux, np.clip(flux, 0, intrinsic), where=engine.positive)
+            result[:, i, rows] = found
+    return result, rough
 
-    # Newton's form of the polynomial through the nodes.
-    t = (position - first)[:, None]
-    result, factor = values[0].copy(), np.ones_like(t)
+
+def _interpolate(values: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Newton's polynomial at `t` steps, and the largest fourth difference."""
+    result, factor = values[0].copy(), np.ones((t.size, 1))
     for order in range(1, _NODES):
         values = np.diff(values, axis=0)
-        factor = factor * (t - order + 1) / order
+        factor = factor * (t[:, None] - order + 1) / order
         result += factor * values[0]
-        if order == 3:
-            roughness = np.abs(values).max(axis=0)
-    flux, intrinsic = result
-    scale = np.maximum(np.abs(result), _FAINT * np.abs(intrinsic))
-    good = (roughness <= _ROUGH * scale).all(axis=(0, 1, 3))
-    # Interpolation must not turn darkness into noise, or absorption into emission.
-    flux[(np.abs(flux) < roughness[0]) & (np.abs(flux) < FLOOR * intrinsic)] = 0
-    np.copyto(flux, np.clip(flux, 0, intrinsic), where=engine.positive)
-    return result, good
+        if order == 4:
+            ripple = np.abs(values).max(axis=0)
+    return result, ripple

@@ -1,6 +1,6 @@
 """Band integrals on plain arrays. Workers need this, and not synphot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -38,8 +38,9 @@ class Curve(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """A band cut into cells; the last axis of each array runs over the spectra."""
+    """A band cut into cells, with values by redshift, spectrum and cell."""
 
+    # Observed wavelengths in Å, for the first of the redshifts.
     edges: np.ndarray
     # Each cell's share of the mean f_nu, in erg/s/cm^2/Hz at 10 pc, through the gas.
     flux: np.ndarray
@@ -49,9 +50,34 @@ class Cells(NamedTuple):
     intrinsic: np.ndarray
 
 
-def total(cells: np.ndarray) -> np.ndarray:
-    """Sum over cells, pairwise however many spectra there are."""
-    return np.ascontiguousarray(cells.T).sum(axis=1)
+class Response:
+    """A band, scaled so that its integral with a photon flux is the mean f_nu."""
+
+    def __init__(self, band: Curve) -> None:
+        wave, weights = gauss(log_grid(*band.ends, 2.0**-5, band.wave), 2)
+        area = (weights * band.at(wave) / wave).sum()
+        # The equivalent width in ln(wavelength).
+        self.width = area / band.values.max()
+        self._curve = band._replace(values=band.values * (_PLANCK / area))
+        wave, values = band.wave, self._curve.values
+        steps = np.diff(wave)
+        self._below = np.append(0, np.cumsum(steps * (values[:-1] + values[1:]) / 2))
+        self._slopes = np.append(np.diff(values) / steps, 0)
+        self._rows = np.arange(wave.size, dtype=float)
+        sharp = (steps < STEP * wave[1:]) & (abs(np.diff(values)) > values.max() / 50)
+        self.jumps = np.union1d(wave[:-1][sharp], wave[1:][sharp])
+
+    def at(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the response at rows of `edges`, and its integral between them."""
+        wave, values = self._curve.wave, self._curve.values
+        inside = np.clip(edges, wave[0], wave[-1])
+        row = np.interp(inside, wave, self._rows).astype(np.intp)
+        past, before = inside - wave.take(row), values.take(row)
+        response = before + past * self._slopes.take(row)
+        below = self._below.take(row) + past * (before + response) / 2
+        if values[0] or values[-1]:
+            response *= abs(edges - inside) < _SLACK * inside
+        return response, np.diff(below)
 
 
 class Engine:
@@ -61,15 +87,8 @@ class Engine:
         self.spectra, self.bands = spectra, bands
         self.shape = len(bands), len(spectra)
         self.positive = np.array([curve.values.min() >= 0 for curve in spectra])
+        self.responses = [Response(band) for band in bands]
         self._knots = reduce(_union, (curve.wave for curve in spectra))
-        self._norms, widths = [], []
-        for band in bands:
-            wave, weights = gauss(log_grid(*band.ends, 2.0**-5, band.wave), 2)
-            area = (weights * band.at(wave) / wave).sum()
-            self._norms.append(_PLANCK / area)
-            widths.append(area / band.values.max())
-        # The narrowest band's equivalent width in ln(wavelength).
-        self.narrowest = min(widths)
 
     def check_coverage(self, z: np.ndarray) -> None:
         """Refuse redshifts at which a spectrum does not cover a band."""
@@ -90,42 +109,67 @@ class Engine:
                             "Extend the spectrum, with zeros if it has no flux there."
                         )
 
-    def knots(self, band: Curve, z: float) -> list[np.ndarray]:
-        """Return the wavelengths between which response and spectra are linear."""
+    def grid(self, gas: Gas, i: int, z: float, mean: bool) -> np.ndarray:
+        """Return cell edges between which band `i` and the spectra are linear."""
+        band = self.bands[i]
         blue, red = band.ends
-        start, stop = np.searchsorted(self._knots, (blue / (1 + z), red / (1 + z)))
-        found = [band.wave, self._knots[start:stop] * (1 + z)]
+        knots = [band.wave, self._knots * (1 + z)]
         if red < blue * (1 + _FEWEST_CELLS * STEP):
-            found.append(np.linspace(blue, red, _FEWEST_CELLS + 1))
-        return found
+            knots.append(np.linspace(blue, red, _FEWEST_CELLS + 1))
+        return gas.grid(blue, red, z, mean, *knots)
 
-    def cells(self, gas: Gas, z: float, mean: bool) -> list[Cells]:
-        """Cut each band into cells, and find their flux through the mean terms."""
-        found = []
-        for i, band in enumerate(self.bands):
-            edges = gas.grid(*band.ends, z, mean, *self.knots(band, z))
-            clear = gas.clearness((edges[:-1] + edges[1:]) / 2, z, mean)
-            found.append(self.integrate(i, edges, z, clear))
-        return found
+    def exact(self, gas: Gas, i: int, z: float, mean: bool) -> Cells:
+        """Integrate band `i` for a source at `z`."""
+        edges = self.grid(gas, i, z, mean)
+        return next(self.integrate(gas, [i], np.array([z]), mean, edges))
+
+    def shared(
+        self, gas: Gas, bands: Sequence[int], z: np.ndarray, step: float
+    ) -> Iterator[Cells]:
+        """Integrate bands for close, ascending `z`, on one grid in the rest frame."""
+        ratios = ((1 + z[0]) / (1 + z)).tolist()
+        jumps = np.concatenate([self.responses[i].jumps for i in bands])
+        moving = [
+            np.append(gas.breaks(source, False), jumps) * ratio
+            for source, ratio in zip(z.tolist(), ratios, strict=True)
+        ]
+        knots = self._knots * (1 + z[0]), np.unique(np.concatenate(moving).round(9))
+        blue = min(self.bands[i].wave[0] for i in bands) * ratios[-1]
+        red = max(self.bands[i].wave[-1] for i in bands)
+        edges = gas.grid(blue, red, z[0], False, *knots, step=step)
+        return self.integrate(gas, bands, z, False, edges)
 
     def integrate(
-        self, i: int, edges: np.ndarray, z: float, clear: np.ndarray
-    ) -> Cells:
-        """Integrate band `i` over cells that lie between its `knots`."""
-        size = 32 * edges.size * len(self.spectra)
-        check_limit(
-            "max_array_size", size, "table entries", "Use fewer spectra at once"
-        )
-        rest = edges / (1 + z)
-        photons = np.array([curve.at(rest) for curve in self.spectra])
-        response = self.bands[i].at(edges)
-        width = np.diff(edges) * self._norms[i]
-        blue, red = response[:-1] * width, response[1:] * width
-        # Exact for a product of two straight lines.
-        both = (blue + red) / 6
-        flux = photons[:, :-1] * (both + blue / 6) + photons[:, 1:] * (both + red / 6)
-        start = photons[:, :-1] * (blue * clear)
-        return Cells(edges, (flux * clear).T, start.T, flux.sum(axis=1))
+        self,
+        gas: Gas,
+        bands: Sequence[int],
+        z: np.ndarray,
+        mean: bool,
+        edges: np.ndarray,
+    ) -> Iterator[Cells]:
+        """Yield each band's cells; `edges` are for ``z[0]`` and stretch with 1 + z."""
+        size = 32 * z.size * edges.size * len(self.spectra)
+        check_limit("max_array_size", size, "table entries", "Use fewer spectra")
+        stretch = (1 + z[:, None]) / (1 + z[0])
+        middles = (edges[:-1] + edges[1:]) / 2 * stretch
+        clear = np.array(
+            [gas.clearness(*at, mean) for at in zip(middles, z.tolist(), strict=True)]
+        )[:, None]
+        photons = np.array([curve.at(edges / (1 + z[0])) for curve in self.spectra])
+        widths = np.diff(edges)
+        level = (photons[:, :-1] + photons[:, 1:]) / 2
+        tilt, begin = np.diff(photons) * widths / 12, photons[:, :-1] * widths
+        for i in bands:
+            blue, red = self.bands[i].ends
+            first = max(np.searchsorted(edges, blue / stretch[-1, 0], "right") - 1, 0)
+            last = min(np.searchsorted(edges, red), widths.size)
+            own, part = edges[first : last + 1], slice(first, last)
+            response, areas = self.responses[i].at(own * stretch)
+            response = (response * stretch)[:, None]
+            # Exact for a product of two straight lines.
+            flux = areas[:, None] * level[:, part] + np.diff(response) * tilt[:, part]
+            start = response[..., :-1] * begin[:, part] * clear[..., part]
+            yield Cells(own, flux * clear[..., part], start, flux.sum(axis=-1))
 
 
 def _union(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from .._spectra import load_spectrum
 from .._transmission.gas import Gas
 from .._transmission.model import IGMTransmission
 from .distance import distance_modulus
-from .engine import Engine, total
+from .engine import Engine
 from .files import Contents
 from .labels import labelled
 from .result import Photometry
@@ -329,7 +329,8 @@ def _smooth(engine: Engine, gas: Gas, z: np.ndarray) -> tuple[np.ndarray, np.nda
     engine.check_coverage(z)
     flux = np.empty((2, *engine.shape[::-1], z.size))
     for source, rows in groups(z):
-        cells = engine.cells(gas, source, mean=True)
-        pairs = np.array([(total(band.flux), band.intrinsic) for band in cells])
-        flux[..., rows] = pairs.transpose(1, 2, 0)[..., None]
+        for band in range(len(engine.bands)):
+            cells = engine.exact(gas, band, source, mean=True)
+            pair = np.array([cells.flux[0].sum(axis=-1), cells.intrinsic[0]])
+            flux[:, :, band, rows] = pair[..., None]
     return magnitudes(flux[0]), magnitudes(flux[1])

@@ -9,7 +9,12 @@ from .._absorbers.draw import Draw
 from .._transmission.curves import Curves
 from .._transmission.gas import Gas
 from .continuum import BandTable, Chain
-from .engine import Engine, total
+from .engine import Engine
+
+
+def exact_table(engine: Engine, gas: Gas, band: int, z: float) -> BandTable:
+    """Return the table of one band for a source at `z`."""
+    return BandTable(engine.exact(gas, band, z, mean=False), z, engine.positive)
 
 
 class SystemsView:
@@ -17,20 +22,16 @@ class SystemsView:
 
     def __init__(self, engine: Engine, gas: Gas, z: float) -> None:
         self._z = np.array(z)
-        cells = engine.cells(gas, z, mean=False)
-        self._tables = [BandTable(band, z, engine.positive) for band in cells]
-        self.intrinsic = np.array([table.intrinsic for table in self._tables])
+        self._tables = [exact_table(engine, gas, i, z) for i in range(engine.shape[0])]
+        self.intrinsic = np.array([table.intrinsic[0] for table in self._tables])
         blue = min(table.blue for table in self._tables)
         # Absorbers below this redshift touch no band, and need not be drawn.
         self.z_min = float(np.clip(0.999 * blue * (1 + z) - 1, 0, z))
 
     def flux(self, draw: Draw) -> Sequence[np.ndarray]:
         """Return each band's flux: a column for each spectrum, and one row or n."""
-        return self.behind(Chain.of(draw, self._z))
-
-    def behind(self, chain: Chain) -> Sequence[np.ndarray]:
-        """Return `flux` for absorbers that are already in their source's frame."""
-        return [table.flux(chain) for table in self._tables]
+        chain = Chain.of(draw, self._z)
+        return [table.flux(chain)[0] for table in self._tables]
 
 
 class ForestView:
@@ -39,21 +40,18 @@ class ForestView:
     z_min = 0.0
 
     def __init__(self, engine: Engine, gas: Gas, z: float) -> None:
-        grids = [
-            gas.grid(*band.ends, z, False, *engine.knots(band, z))
-            for band in engine.bands
-        ]
-        edges = np.unique(np.concatenate(grids))
+        bands = range(engine.shape[0])
+        edges = np.unique(
+            np.concatenate([engine.grid(gas, i, z, False) for i in bands])
+        )
         self._curves = Curves(edges, cells=True)
-        clear = gas.clearness(self._curves.wave, z, mean=False)
         self._bands, intrinsic = [], []
-        for i, grid in enumerate(grids):
-            start, stop = np.searchsorted(edges, grid[[0, -1]])
-            cells = engine.integrate(i, edges[start : stop + 1], z, clear[start:stop])
-            most = np.where(engine.positive, total(cells.flux), np.inf)
+        for cells in engine.integrate(gas, bands, np.array([z]), False, edges):
+            part = slice(*np.searchsorted(edges, cells.edges[[0, -1]]))
+            most = np.where(engine.positive, cells.flux[0].sum(axis=-1), np.inf)
             # Unlike BLAS, a sparse product adds in the same order on any thread.
-            self._bands.append((slice(start, stop), csr_array(cells.flux.T), most))
-            intrinsic.append(cells.intrinsic)
+            self._bands.append((part, csr_array(cells.flux[0]), most))
+            intrinsic.append(cells.intrinsic[0])
         self.intrinsic = np.array(intrinsic)
 
     def flux(self, draw: Draw) -> Sequence[np.ndarray]:

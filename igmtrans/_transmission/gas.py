@@ -104,7 +104,13 @@ class Gas(NamedTuple):
         return np.concatenate([[Absorbers._limit * (1 + z)], *found])
 
     def grid(
-        self, low: float, high: float, z: float, mean: bool, *knots: np.ndarray
+        self,
+        low: float,
+        high: float,
+        z: float,
+        mean: bool,
+        *knots: np.ndarray,
+        step: float = STEP,
     ) -> np.ndarray:
         """Return cell edges from `low` to `high` that resolve the transmission."""
         extra = [self.breaks(z, mean)]
@@ -113,4 +119,4 @@ class Gas(NamedTuple):
             size = np.log(stop / start) / self.line_step
             check_limit("max_grid_size", size, "cells", "Use a narrower range")
             extra.append(log_grid(start, stop, self.line_step))
-        return log_grid(low, high, STEP, *knots, *extra)
+        return log_grid(low, high, step, *knots, *extra)
