@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._sightlines.containers import Sightlines
-from . import curves, flags, grid, java, model, outputs, report
+from . import curves, figures, flags, grid, java, model, outputs, report
 from . import scene as scenes
 from .flags import UsageError
 from .messages import blame, printable
@@ -81,23 +81,26 @@ def run(args: Namespace) -> None:
     outputs.save(args, "--save-sightlines", lines)
     if wavelengths is not None and lines is not None:
         _write_java(args, scene, result, lines, wavelengths)
+    if args.plot:
+        figures.colors(args, scene, camera, result, pairs)
     print(report.heading(args, scene, result, len(result)), end="\n\n")
-    print(report.summary(result, pairs, spread=scene.is_random or _is_many(scene)))
-
-
-def _is_many(scene: Scene) -> bool:
-    return scene.replayed is not None or bool(np.ndim(scene.z))
+    print(report.summary(result, pairs, spread=scene.has_spread))
 
 
 def _check(args: Namespace, scene: Scene, n_colors: int) -> None:
     """Refuse flags that do not go together."""
     if args.workers == 0:
         raise UsageError("--workers must be 1 or more, or -1 for every core.")
-    if not (scene.is_random or _is_many(scene)):
+    if not scene.has_spread:
         why = "has no effect, since there is one source and nothing is drawn"
         flags.refuse(args, ["--workers", "--stream", *scenes.PROGRESS], why)
     if scene.model.absorbers is None:
         flags.refuse(args, ["--save-sightlines"], "needs a model with absorbers")
+
+    if args.plot and not any(figures.color_panels(scene, n_colors)):
+        raise UsageError(
+            "--plot needs a colour to show here. Give two or more --bands."
+        )
 
     if args.stream:
         whole = ["--output", "--save-sightlines", "--java-folder", "--plot", "--replay"]

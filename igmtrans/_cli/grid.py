@@ -50,19 +50,24 @@ class Grid(NamedTuple):
             raise UsageError(
                 f"--min-wavelength {low:g}AA is above --max-wavelength {high:g}AA."
             )
+        if step >= 2 * low:
+            raise UsageError("--step must be less than twice --min-wavelength.")
         # The margin keeps the last point when the step is not exact in binary.
         size = math.floor((high - low) / step + 1e-6) + 1
         check_limit("max_grid_size", size, "wavelengths", "Use a larger --step")
         return cls(np.round(low + step * np.arange(size), 9) << u.AA, step * u.AA)
 
+    @property
+    def edges(self) -> u.Quantity:
+        """The edges of pixels that are centred on the wavelengths."""
+        starts = self.wavelength - self.step / 2
+        return np.append(starts, starts[-1] + self.step)
+
     def transmission(self, model: IGMTransmission, source: Any) -> np.ndarray:
         """Return the curves of sightlines, or the exact mean at a redshift."""
         if is_resolved(model):
             # Point samples would hit or miss lines that are narrower than a step.
-            edges = np.append(self.wavelength, self.wavelength[-1] + self.step)
-            if edges[0] <= self.step / 2:
-                raise UsageError("--step must be less than twice --min-wavelength.")
-            return model.binned_transmission(edges - self.step / 2, source).value
+            return model.binned_transmission(self.edges, source).value
         if isinstance(source, Sightlines):
             return model.transmission(self.wavelength, source).value
         return model.mean_transmission(self.wavelength, source).value

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._storage.atomic import check_target
-from . import flags, java
+from . import figures, flags, java
 from .flags import Parser, UsageError
 from .messages import blame
 
@@ -21,6 +21,7 @@ def add_flags(parser: Parser, table: str) -> Any:
     add = group.add_argument
     add("-o", "--output", help=f"save {table}, as .ecsv or .fits", **file)
     add("--save-sightlines", help="save the absorbers, as .ecsv or .fits", **file)
+    add("--plot", help="save a figure, as .png, .pdf or .svg", **file)
     add("--overwrite", nargs=0, help="replace files that exist")
     return group
 
@@ -33,6 +34,9 @@ def check(args: Namespace) -> None:
     for flag, name in targets:
         with blame(flag):
             format_of(name)
+    if args.plot:
+        figures.check(args.plot)
+        targets.append(("--plot", args.plot))
     if name := flags.value(args, "--java-folder"):
         folder = Path(name).expanduser()
         if folder.is_dir():

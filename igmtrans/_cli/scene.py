@@ -37,6 +37,16 @@ class Scene:
         same = absorbers is None or isinstance(absorbers, FixedAbsorbers)
         return self.replayed is None and not same
 
+    @property
+    def has_spread(self) -> bool:
+        """Whether there is a sample to take statistics of, rather than one answer."""
+        return self.is_random or self.replayed is not None or bool(np.ndim(self.z))
+
+    @property
+    def has_own_mean(self) -> bool:
+        """Whether the model's absorbers are known to be those of the sightlines."""
+        return self.replayed is None or self.replayed.distribution is not None
+
     def request(self, default: int = 1) -> tuple[Any, int | None, int | None]:
         """Return the ``z``, ``n`` and ``rng`` of a draw."""
         n = (self.n or default) if self.is_random else 1

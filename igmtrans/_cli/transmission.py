@@ -9,7 +9,7 @@ import numpy as np
 from .._sightlines.containers import Sightlines
 from .._sightlines.origin import Origin
 from .._version import __version__
-from . import flags, grid, model, outputs, report
+from . import figures, flags, grid, model, outputs, report
 from . import scene as scenes
 from .messages import blame, printable
 from .scene import Scene
@@ -39,33 +39,67 @@ def register(commands: Any) -> None:
 def run(args: Namespace) -> None:
     """Do what the flags ask."""
     scene = scenes.build(args)
-    sampled = bool(args.n or args.replay)
-    if not sampled:
-        unused = ["--seed", "--average", "--save-sightlines", *scenes.PROGRESS]
-        flags.refuse(args, unused, "has no effect on the exact mean, which has no --n")
-    if args.neutral_fraction is None:
-        flags.refuse(args, ["--cosmology"], "has no effect without a damping wing")
+    _check(args, scene)
     low, high = _BLUE * (1 + np.min(scene.z)), _RED * (1 + np.max(scene.z))
     # Rounded, or 1300 * 4.2 would reach the next Å.
     wavelengths = grid.Grid.of(args, round(low, 6), round(high, 6))
     outputs.check(args)
 
-    lines = scene.sightlines() if sampled else None
-    if lines is None:
-        what, values = "exact mean", wavelengths.transmission(scene.model, scene.z)
-    else:
-        what = "mean of the sightlines" if args.average else "each sightline"
-        show = scenes.progress(args)
-        values = wavelengths.sampled(scene.model, lines, bool(args.average), show)
-    where = "at each wavelength"
-    if model.is_resolved(scene.model):
-        where = "averaged over the pixel centred on each wavelength"
-
+    lines = scene.sightlines() if args.n or args.replay else None
+    values = _values(args, scene, lines, wavelengths) if _needs_values(args) else None
     outputs.save(args, "--save-sightlines", lines)
-    if args.output:
-        _save(args, scene, lines, wavelengths, values, f"{what}, {where}")
+    if args.output and values is not None:
+        _save(args, scene, lines, wavelengths, values)
+    if args.plot:
+        sample_mean = values if args.average else None
+        figures.transmission(args, scene, lines, wavelengths, sample_mean)
+
+    drawn = (None, None) if lines is None else (len(lines), lines.seed)
+    setting = list(report.setting(args, scene, *drawn))
+    if args.output or args.plot or values is None:
+        print(report.aligned(setting, left=(0, 1)))
     else:
-        _print(args, scene, lines, wavelengths, values, f"{what}, {where}")
+        columns = (
+            f"observed wavelength (Angstrom), transmission ({_meaning(args, scene)})"
+        )
+        _print([*setting, ("Columns", columns)], wavelengths, values)
+
+
+def _needs_values(args: Namespace) -> bool:
+    """Tell whether the table is wanted; a figure alone draws its own few curves."""
+    return bool(args.output or args.average or not args.plot)
+
+
+def _check(args: Namespace, scene: Scene) -> None:
+    """Refuse flags that do not go together."""
+    if not (args.n or args.replay):
+        unused = ["--seed", "--average", "--save-sightlines", *scenes.PROGRESS]
+        flags.refuse(args, unused, "has no effect on the exact mean, without --n")
+    if not _needs_values(args):
+        flags.refuse(args, scenes.PROGRESS, "has no effect with --plot alone")
+    if args.neutral_fraction is None:
+        flags.refuse(args, ["--cosmology"], "has no effect without a damping wing")
+    if np.ndim(scene.z):
+        flags.refuse(args, ["--plot"], "needs sources at a single redshift")
+
+
+def _values(
+    args: Namespace, scene: Scene, lines: Sightlines | None, wavelengths: grid.Grid
+) -> np.ndarray:
+    if lines is None:
+        return wavelengths.transmission(scene.model, scene.z)
+    show = scenes.progress(args)
+    return wavelengths.sampled(scene.model, lines, bool(args.average), show)
+
+
+def _meaning(args: Namespace, scene: Scene) -> str:
+    """Say what the values are."""
+    what = "exact mean"
+    if args.n or args.replay:
+        what = "mean of the sightlines" if args.average else "each sightline"
+    if model.is_resolved(scene.model):
+        return f"{what}, averaged over the pixel centred on each wavelength"
+    return f"{what}, at each wavelength"
 
 
 def _save(
@@ -74,7 +108,6 @@ def _save(
     lines: Sightlines | None,
     wavelengths: grid.Grid,
     values: np.ndarray,
-    meaning: str,
 ) -> None:
     from astropy.table import Table
 
@@ -87,7 +120,7 @@ def _save(
         "z": np.asarray(scene.z).tolist(),
         "n": None if lines is None else len(lines),
         "replay": args.replay,
-        "transmission": meaning,
+        "transmission": _meaning(args, scene),
         "references": list(scene.model.references),
     }
     # One column of vectors, since FITS allows only 999 columns.
@@ -98,18 +131,11 @@ def _save(
 
 
 def _print(
-    args: Namespace,
-    scene: Scene,
-    lines: Sightlines | None,
-    wavelengths: grid.Grid,
-    values: np.ndarray,
-    meaning: str,
+    setting: list[tuple[str, str]], wavelengths: grid.Grid, values: np.ndarray
 ) -> None:
-    drawn = (None, None) if lines is None else (len(lines), lines.seed)
     print(f"# igmtrans {__version__}")
-    for title, text in report.setting(args, scene, *drawn):
+    for title, text in setting:
         print(f"# {title}: {printable(text)}")
-    print(f"# Columns: observed wavelength in Angstrom, then transmission: {meaning}")
     rows = np.atleast_2d(values).T
     for wave, row in zip(wavelengths.wavelength.value, rows, strict=True):
         sys.stdout.write(" ".join(map(repr, [float(wave), *row.tolist()])) + "\n")
