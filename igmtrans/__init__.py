@@ -26,6 +26,9 @@ from ._transmission.presets import Preset, list_presets
 from ._version import __version__
 
 if _TYPE_CHECKING:
+    from . import plot as plot
+    from ._analysis.escape import EscapeFraction, escape_fraction
+    from ._analysis.selection import Selection, selection_fraction
     from ._filters import list_filters, load_filter
     from ._photometry.photometer import Photometer, TemplateGrid
     from ._photometry.result import Photometry
@@ -33,13 +36,17 @@ if _TYPE_CHECKING:
 
 # These wait until they are used, because synphot takes a second to import.
 _LAZY = {
+    "EscapeFraction": "_analysis.escape",
     "Photometer": "_photometry.photometer",
     "Photometry": "_photometry.result",
+    "Selection": "_analysis.selection",
     "TemplateGrid": "_photometry.photometer",
     "bpass": "_spectra",
+    "escape_fraction": "_analysis.escape",
     "list_filters": "_filters",
     "load_filter": "_filters",
     "load_spectrum": "_spectra",
+    "selection_fraction": "_analysis.selection",
     "starburst99": "_spectra",
     "vega": "_spectra",
 }
@@ -49,6 +56,7 @@ __all__ = [
     "DampingWing",
     "DataNotFoundError",
     "DiffuseIGM",
+    "EscapeFraction",
     "FileFormatError",
     "FixedAbsorbers",
     "IGMTransmission",
@@ -71,16 +79,19 @@ __all__ = [
     "PowerLaw",
     "PowerLawForest",
     "Preset",
+    "Selection",
     "Sightline",
     "Sightlines",
     "TemplateGrid",
     "__version__",
     "bpass",
     "conf",
+    "escape_fraction",
     "list_filters",
     "list_presets",
     "load_filter",
     "load_spectrum",
+    "selection_fraction",
     "starburst99",
     "vega",
 ]

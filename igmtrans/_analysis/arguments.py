@@ -35,3 +35,19 @@ def band_pair(pair: Any, name: str) -> tuple[Any, Any]:
             f"{name} must be two bands, such as ('sdss_u', 'sdss_g'), not {pair!r:.60}."
         )
     return pair[0], pair[1]
+
+
+def one_or_each(values: np.ndarray, size: int, name: str, each: str) -> np.ndarray:
+    """Return `size` values, from one for all or one for `each`."""
+    if values.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} must be one value or one for each {each} ({size}), but has the "
+            f"shape {values.shape}."
+        )
+    return np.broadcast_to(values, size).copy()
+
+
+def central(level: Any) -> np.ndarray:
+    """Return the two quantiles that enclose the probability `level`."""
+    level = _checks.parameter(level, "level (a probability)", above=0, most=1)
+    return 0.5 + np.array([-0.5, 0.5]) * level

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from .. import _checks
 from .._analysis.arguments import instance
+from .._analysis.ratios import pivot
 from .._numerics import log_grid
 from .._photometry.distance import distance_modulus
 from .._photometry.engine import Curve
@@ -60,9 +61,9 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
             alpha=0.3,
         )
         ab = (seen.magnitude(i).value + photometer._zero_points[i]) * u.ABmag
-        pivot = photometer.bands[band.name].pivot(band.wave * u.AA).to_value(u.AA)
         name = _style.literal(band.name)
-        ax.plot(pivot, ab.to_value(u.nJy), "o", c=color, mec="white", ms=8, label=name)
+        point = pivot(band), ab.to_value(u.nJy)
+        ax.plot(*point, "o", c=color, mec="white", ms=8, label=name)
     ax.set(xlabel=_style.WAVELENGTH, ylabel=r"$f_\nu$ (nJy)", xlim=wave[[0, -1]])
     if flux.max() > 0:
         # Headroom for the legend.

@@ -1,0 +1,151 @@
+"""Likelihoods averaged over sightlines, and the posterior that they give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from .. import _checks
+from .._config import check_limit
+from .._numerics import blocks, cubic
+from .ratios import Ratios
+
+# The sampling error comes from leaving out each of this many groups of sightlines.
+GROUPS = 10
+# Grid steps in the least change of the escape fraction that the data can tell.
+_STEPS = 8
+_FEWEST_STEPS, _FEWEST_CELLS = 32, 2**14
+
+
+class Galaxy(NamedTuple):
+    """A measured ratio, or a limit on it, with the ratios that sightlines predict."""
+
+    ratio: float
+    error: float
+    is_limit: bool
+    predicted: Ratios
+
+    @property
+    def sharpness(self) -> float:
+        """One over the error of the escape fraction on the clearest sightline."""
+        return float(self.predicted.slope.max()) / self.error
+
+    def excess(self, f: Any) -> np.ndarray:
+        """Return measured less predicted, in errors, by `f` and sightline."""
+        slope, leak, _ = self.predicted
+        return (self.ratio - leak - np.multiply.outer(f, slope)) / self.error
+
+    def surprise(self, low: float, high: float) -> float:
+        """Return the chance of data this extreme, for the kindest f in a range."""
+        fainter = ndtr(self.excess(low)).mean()
+        brighter = 1 if self.is_limit else ndtr(-self.excess(high)).mean()
+        return float(min(fainter, brighter))
+
+    def log_likelihood(self, maximum: float) -> np.ndarray:
+        """Tabulate from 0 to `maximum`: with every group, then without each."""
+        n, steps = self.predicted.slope.size, _STEPS * maximum * self.sharpness
+        advice = "Check that the error is on the ratio's scale. Lower n or maximum"
+        check_limit("max_grid_size", steps, "escape fractions to try", advice)
+        check_limit("max_array_size", steps * n, "terms in a likelihood", advice)
+        f = np.linspace(0, maximum, max(int(steps), _FEWEST_STEPS) + 1)
+        starts = np.arange(GROUPS) * n // GROUPS
+        sizes = np.diff(starts, append=n)
+        sums = np.empty((GROUPS, f.size))
+        for part in blocks(f.size, 2**16 / n):
+            excess = self.excess(f[part])
+            terms = log_ndtr(excess) if self.is_limit else -0.5 * excess**2
+            peaks = np.maximum.reduceat(terms, starts, axis=1)
+            terms -= np.repeat(peaks, sizes, axis=1)
+            totals = np.add.reduceat(np.exp(terms), starts, axis=1)
+            sums[:, part] = (peaks + np.log(totals)).T
+        kept = [sums, *(np.delete(sums, i, axis=0) for i in range(GROUPS))]
+        return np.array([np.logaddexp.reduce(rows) for rows in kept])
+
+
+class Posterior(NamedTuple):
+    """A density and its integral on an even grid, and the latter's sampling error."""
+
+    grid: np.ndarray
+    pdf: np.ndarray
+    cdf: np.ndarray
+    sampling_error: float
+
+    @classmethod
+    def of(
+        cls,
+        tables: Sequence[np.ndarray],
+        sharpness: float,
+        prior: Callable[[np.ndarray], Any] | None,
+        maximum: float,
+    ) -> "Posterior":
+        """Multiply the prior by each of the `tables` from `Galaxy.log_likelihood`."""
+        finest = max(table.shape[1] for table in tables)
+        joint = np.zeros((GROUPS + 1, finest))
+        for table in tables:
+            joint += _resample(table, finest)
+        cells = 2 * max(int(2 * _STEPS * maximum * sharpness), _FEWEST_CELLS // 2)
+        check_limit("max_grid_size", cells * GROUPS, "values", "Lower maximum")
+        grid = np.linspace(0, maximum, cells + 1)
+        with np.errstate(divide="ignore"):
+            logs = _resample(joint, grid.size) + np.log(prior_density(prior, grid))
+        density = np.exp(logs - logs.max(axis=1, keepdims=True))
+        area = _integral(density)
+        cdf = area / area[:, -1:]
+        coarse = 2 * _integral(density[0, ::2])
+        if np.abs(coarse / area[0, -1] - cdf[0, ::2]).max() > 0.01:
+            raise ValueError(
+                f"The posterior changes too fast for steps of {grid[1]:.2g}. Use a "
+                "smoother prior or a lower maximum, and check ratio and error."
+            )
+        # The jackknife's standard error, where it is largest.
+        error = np.sqrt(GROUPS - 1) * cdf[1:].std(axis=0).max()
+        pdf = density[0] / (area[0, -1] * grid[1])
+        return cls(grid, pdf, cdf[0].copy(), float(error))
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the least value below which the probability is `p`."""
+        first = np.searchsorted(self.cdf, 0, "right")
+        above = np.maximum(np.searchsorted(self.cdf, p), first)
+        low, high = self.cdf[above - 1], self.cdf[above]
+        return self.grid[above - 1] + self.grid[1] * (p - low) / (high - low)
+
+
+def prior_density(
+    prior: Callable[[np.ndarray], Any] | None, grid: np.ndarray
+) -> np.ndarray:
+    """Return a user's prior on a grid, or refuse it."""
+    if prior is None:
+        return np.ones(grid.size)
+    if not callable(prior):
+        raise TypeError(
+            f"prior must be a function that gives a density, not {prior!r:.60}. For a "
+            "scipy distribution, pass its pdf."
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # Times 1, so that a step written as a comparison is a number.
+        values = _checks.numbers(np.asarray(prior(grid.copy())) * 1, "prior(f)")
+    if values.shape != grid.shape:
+        raise ValueError(
+            f"prior must return one density for each of {grid.size:,} values, but "
+            f"returned the shape {values.shape}."
+        )
+    if (bad := ~((values >= 0) & (values < np.inf))).any():
+        raise ValueError(
+            f"prior must be finite and not negative, but is {values[bad][0]:g} at "
+            f"{grid[bad][0]:g}. Make it zero below some least escape fraction."
+        )
+    if not values.any():
+        raise ValueError(f"prior is zero everywhere from 0 to maximum = {grid[-1]:g}.")
+    return values
+
+
+def _resample(table: np.ndarray, size: int) -> np.ndarray:
+    return cubic(table, np.linspace(0, table.shape[1] - 1, size))
+
+
+def _integral(density: np.ndarray) -> np.ndarray:
+    """Return the running trapezium sum along the last axis, in steps of 1."""
+    area = np.zeros(density.shape)
+    np.cumsum((density[..., 1:] + density[..., :-1]) / 2, axis=-1, out=area[..., 1:])
+    return area

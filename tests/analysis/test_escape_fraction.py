@@ -1,0 +1,246 @@
+import json
+import pickle
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy import integrate, stats
+from synphot import ConstFlux1D, SourceSpectrum
+
+import igmtrans as igm
+
+FLAT = SourceSpectrum(ConstFlux1D, amplitude=1 * u.Jy)
+WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
+EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
+P = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
+
+
+def infer(ratio, error, z=3, spectrum=FLAT, **options):
+    options = WINDOWS | {"model": EMPTY, "rng": 1} | options
+    return igm.escape_fraction(ratio, error, z, spectrum, **options)
+
+
+def assert_normal(result, mean, sigma, maximum=1):
+    law = stats.truncnorm(-mean / sigma, (maximum - mean) / sigma, mean, sigma)
+    np.testing.assert_allclose(result.quantile(P), law.ppf(P), atol=2e-3 * sigma)
+    np.testing.assert_allclose(result.pdf(law.ppf(P)), law.pdf(law.ppf(P)), rtol=5e-3)
+
+
+def assert_density(result, density, tolerance=1e-4):
+    f = np.linspace(0, 1, 21)
+    parts = [integrate.quad(density, a, a + 0.05)[0] for a in f[:-1]]
+    expected = np.cumsum([0, *parts]) / sum(parts)
+    np.testing.assert_allclose(result.cdf(f), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "error", "maximum"),
+    [(0.3, 0.05, 1), (-0.04, 0.02, 1), (0.3, 1e-4, 1), (1.4, 0.3, 2), (0.5, 10, 1)],
+)
+def test_with_no_igm_the_posterior_is_a_truncated_normal(ratio, error, maximum):
+    assert_normal(infer(ratio, error, maximum=maximum), ratio, error, maximum)
+
+
+def test_a_sample_gives_the_weighted_mean():
+    ratio, error = np.array([0.2, 0.26, 0.1]), np.array([0.01, 0.04, 0.1])
+    result = infer(ratio, error, [2, 3, 2])
+    mean = np.average(ratio, weights=error**-2)
+    assert_normal(result, mean, np.sum(error**-2) ** -0.5)
+    np.testing.assert_allclose(result.to_table()["p50"][:2], ratio[:2], atol=1e-5)
+
+
+def test_f_lambda_differs_by_the_squared_pivot_wavelengths():
+    def pivot_squared(a, b):
+        return (b**2 - a**2) / 2 / np.log(b / a)
+
+    factor = pivot_squared(1450, 1550) / pivot_squared(880, 910)
+    assert_normal(infer(0.6, 0.1, flux="f_lambda"), 0.6 / factor, 0.1 / factor)
+    flat = SourceSpectrum(ConstFlux1D, amplitude=1 * u.Unit("erg / (s cm2 AA)"))
+    assert_normal(infer(0.6, 0.1, spectrum=flat, flux="f_lambda"), 0.6, 0.1)
+
+
+def test_a_known_absorber_divides_the_ratio_by_its_transmission():
+    model = igm.IGMTransmission(
+        igm.FixedAbsorbers([2.95], [1]), forest=None, diffuse=None
+    )
+    edge = 912 * 3.95
+    dimmed = integrate.quad(lambda w: np.exp(-((w / edge) ** 3)) / w, 3520, edge)[0]
+    passed = (dimmed + np.log(3640 / edge)) / np.log(3640 / 3520)
+    assert_normal(infer(0.2, 0.05, model=model, n=100), 0.2 / passed, 0.05 / passed)
+
+
+def test_only_the_ionising_part_of_a_straddling_band_is_scaled():
+    band = ([3300, 3900] * u.AA, [1, 1])
+    share = np.log(3648 / 3300) / np.log(3900 / 3300)
+    result = infer(0.6, 0.03, lyc=band, uv="sdss_i")
+    assert_normal(result, (0.6 - (1 - share)) / share, 0.03 / share)
+    row = result.to_table()[0]
+    assert (row["intrinsic"], row["leak"]) == pytest.approx((share, 1 - share), 1e-4)
+
+
+def test_an_upper_limit_is_the_chance_of_measuring_less():
+    result = infer(0.1, 0.05, upper_limit=True)
+    assert_density(result, lambda f: stats.norm.cdf(0.1, f, 0.05))
+
+
+def test_the_prior_multiplies_the_likelihood():
+    result = infer(0.3, 0.2, prior=lambda f: np.exp(-f / 0.1))
+    assert_normal(result, 0.3 - 0.2**2 / 0.1, 0.2)
+    step = infer(0.3, 10, prior=lambda f: (f > 0.25) & (f < 0.5))
+    assert step.interval(1) == pytest.approx((0.25, 0.5), abs=1e-4)
+
+
+class Walls(igm.LLSDistribution):
+    def dn_dz(self, z):
+        return np.full(np.shape(z), 2.0)
+
+    def depth_quantile(self, p):
+        return np.full(np.shape(p), 1e4)
+
+
+def test_opaque_or_clear_sightlines_give_a_mixture():
+    model = igm.IGMTransmission(Walls(), forest=None, diffuse=None)
+    ratio, z = np.array([0.01, 0.09]), np.array([3, 4])
+    clear = np.exp(-2 * (1 + z) * (1 - 800 / 912))
+
+    def likelihood(f):
+        lit, dark = stats.norm.pdf(ratio, [[f], [0]], 0.05)
+        return np.prod(clear * lit + (1 - clear) * dark)
+
+    result = infer(ratio, 0.05, z, model=model, lyc=[799.99, 800.01] * u.AA, n=50_000)
+    assert 0 < result.sampling_error < 0.004
+    assert_density(result, likelihood, 4 * result.sampling_error)
+
+
+def test_sampling_error_is_the_scatter_between_seeds():
+    model = igm.IGMTransmission()
+    runs = [infer(0.1, 0.05, model=model, n=4000, rng=seed) for seed in range(25)]
+    scatter = np.std([run.cdf(np.linspace(0, 1, 50)) for run in runs], axis=0, ddof=1)
+    stated = np.mean([run.sampling_error for run in runs])
+    # Three standard errors of a deviation from 25 values.
+    assert scatter.max() == pytest.approx(stated, rel=3 / np.sqrt(2 * 24))
+
+
+def simulated_ratios(f, error, rng):
+    """Observe flat sources at z = 3 behind absorbers drawn here, not by the library."""
+    x = np.geomspace(880, 910, 401) * 4 / 912
+    x = np.sqrt(x[1:] * x[:-1])
+    thin = 0.07553 * x**4.4 * (x**-1.5 - 4**-1.5)
+    # Each Lyman line n of the forest absorbs at y = wavelength / its own.
+    n = np.arange(2, 32)[:, None]
+    y = x * 912 / 911.75 * (1 - 1 / n**2)
+    first = [1, 0.34827, 0.17932, 0.10872, 0.072242, 0.050852, 0.037336, 0.028266]
+    strength = np.vstack([*first, *(first[-1] * 720 / (n[8:] ** 3 - n[8:]))])
+    strength = strength * np.where(n == 2, 1, np.cbrt(y / 4))
+    smooth = thin + np.sum(strength * 0.00211 * y**3.7 * (y < 4), axis=0)
+    passed = []
+    for count in rng.poisson(0.1 * (4**2.5 - 1), f.size):
+        s = rng.uniform(1, 4**2.5, (count, 1)) ** 0.4
+        tau = rng.random((count, 1)) ** -2 * (x / s) ** 3 * (x < s)
+        passed.append(np.exp(-smooth - tau.sum(axis=0)).mean())
+    return rng.normal(f * np.reshape(passed, f.shape), error)
+
+
+def assert_covered(truth, p16, p84, p95):
+    inside, below = np.mean((p16 < truth) & (truth < p84)), np.mean(truth < p95)
+    print(f"{truth.size} trials: 68% interval {inside:.3f}, 95% limit {below:.3f}")
+    for found, stated in ((inside, 0.68), (below, 0.95)):
+        assert abs(found - stated) < 3 * np.sqrt(stated * (1 - stated) / truth.size)
+
+
+def test_coverage_for_single_galaxies():
+    rng = np.random.default_rng(2011)
+    truth = rng.random(800)
+    ratio = simulated_ratios(truth, 0.05, rng)
+    limit = ratio < 0.1
+    options = {"model": igm.IGMTransmission(), "n": 2000, "upper_limit": limit}
+    with pytest.warns(igm.IGMWarning, match="share one value|Raise n"):
+        table = infer(np.where(limit, 0.1, ratio), 0.05, **options).to_table()
+    assert_covered(truth, table["p16"], table["p84"], table["p95"])
+
+
+@pytest.mark.filterwarnings("ignore:With 2,000 sightlines")
+def test_coverage_for_samples():
+    rng = np.random.default_rng(2012)
+    truth = rng.random(150)
+    ratios = simulated_ratios(np.repeat(truth[:, None], 8, axis=1), 0.1, rng)
+    options = {"model": igm.IGMTransmission(), "n": 2000}
+    found = [
+        infer(sample, 0.1, rng=seed, **options).quantile([0.16, 0.84, 0.95])
+        for seed, sample in enumerate(ratios)
+    ]
+    assert_covered(truth, *np.transpose(found))
+
+
+def test_a_result_is_reproduced_from_its_record(tmp_path):
+    options = {"model": "harrison2011", "uv": "sdss_r", "n": 4000}
+    first = infer([0.1, 0.2], 0.05, rng=None, prior=lambda f: 1 - f, **options)
+    first = pickle.loads(pickle.dumps(first))
+    first.to_table().write(tmp_path / "escape.fits")
+    record = json.loads(Table.read(tmp_path / "escape.fits").meta["IGMTRANS"])
+    assert record["lyc"] == {"rest_window_angstrom": [880, 910]}
+    assert (record["uv"]["name"], record["flux"]) == ("sdss_r", "f_nu")
+    assert "1 - f" in record["prior"]["source"]
+    assert record["version"] == igm.__version__
+    assert set(first.model.references) < set(first.references)
+    data = (record[key] for key in ("ratio", "error", "z"))
+    seed = int(record["seed"])
+    again = infer(*data, rng=seed, prior=lambda f: 1 - f, workers=2, **options)
+    assert again.quantile(0.5) == record["posterior"]["p50"]
+    assert "shared by 2 galaxies" in again._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "words"),
+    [
+        ((1.5, 0.05), {}, "1.5 is far from"),
+        ((-0.3, 0.05), {}, "-0.3 is far from"),
+        (([0.1, 0.1, 0.7], 0.05), {}, r"item 2.*share one value"),
+        ((0.1, 0.05), {"model": "inoue2014"}, "mean only"),
+        ((0.1, 0.01), {"model": "harrison2011", "n": 100}, "Raise n"),
+    ],
+)
+def test_a_doubtful_posterior_draws_a_warning(arguments, options, words):
+    with pytest.warns(igm.IGMWarning, match=words):
+        infer(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"ratio": np.nan}, ValueError, "ratio must be finite"),
+        ({"ratio": []}, ValueError, "list"),
+        ({"ratio": 3 * u.nJy}, u.UnitsError, "nJy"),
+        ({"error": 0}, ValueError, "above 0"),
+        ({"error": 1e-12}, igm.LimitError, "ratio's scale"),
+        ({"z": [3, 4]}, ValueError, "each ratio"),
+        ({"upper_limit": 0.1}, TypeError, "goes in ratio"),
+        ({"flux": "Jy"}, ValueError, "f_nu, f_lambda"),
+        ({"lyc": (880, 910)}, u.UnitTypeError, "lyc needs a unit"),
+        ({"lyc": 900 * u.AA}, ValueError, "two different"),
+        ({"lyc": [3520, 3640] * u.AA}, ValueError, "window in the rest frame"),
+        ({"uv": "sdss_u"}, ValueError, "uv must get its light from above"),
+        ({"prior": stats.uniform()}, TypeError, "pass its pdf"),
+        ({"prior": lambda f: 1 / f}, ValueError, "inf at 0"),
+        ({"prior": lambda f: 0 * f}, ValueError, "zero everywhere"),
+        ({"prior": lambda f: 1 / (f + 1e-7)}, ValueError, "smoother prior"),
+        ({"n": 10}, ValueError, "at least 100"),
+        ({"spectrum": ([900, 2000] * u.AA, [1, 1] * u.Jy)}, ValueError, "not cover"),
+        (
+            {"spectrum": ([500, 912, 913, 2000] * u.AA, [0, 0, 1, 1] * u.Jy)},
+            ValueError,
+            "both sides",
+        ),
+    ],
+)
+def test_bad_input_is_named(options, error, words):
+    with pytest.raises(error, match=words):
+        infer(**{"ratio": 0.1, "error": 0.05} | options)
+
+
+def test_probabilities_are_not_percentages():
+    result = infer(0.1, 0.05)
+    for method in (result.quantile, result.interval):
+        with pytest.raises(ValueError, match="95"):
+            method(95)
