@@ -11,6 +11,7 @@ from .._analysis.arguments import instance
 
 # Okabe & Ito's colour-blind-safe palette, without its yellow, which is faint on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
 WAVELENGTH = "Observed wavelength (Å)"
 _MAIN = "igmtrans"
 
@@ -24,11 +25,12 @@ def axes(ax: Axes | None) -> Axes:
     return instance(ax, Axes, "ax")
 
 
-def main_style(ax: Axes, color: Any) -> dict[str, Any]:
+def main_style(ax: Axes, color: Any, dashed: bool = False) -> dict[str, Any]:
     """Return the style of a call's one main line, by which later calls count it."""
     drawn = sum(str(line.get_gid()).startswith(_MAIN) for line in ax.lines)
     chosen = PALETTE[drawn % len(PALETTE)] if color is None else color
-    return {"color": chosen, "gid": f"{_MAIN}-{drawn}"}
+    style = {"color": chosen, "gid": f"{_MAIN}-{drawn}"}
+    return style | ({"linestyle": DASHES[drawn % len(DASHES)]} if dashed else {})
 
 
 def literal(text: object) -> str:

@@ -13,8 +13,6 @@ from .._sightlines.containers import Sightline, Sightlines
 from .._transmission.model import IGMTransmission
 from . import _style
 
-_DASHES = ("-", "--", ":", "-.")
-
 
 def transmission(
     model: IGMTransmission,
@@ -88,7 +86,8 @@ def transmission(
     middle = (wave[:-1] + wave[1:]) / 2
 
     ax = _style.axes(ax)
-    style = _style.main_style(ax, color)
+    # Models often agree over a range, where dashes let both be seen.
+    style = _style.main_style(ax, color, dashed=True)
     name = f"model mean, z = {z:g}" if label is None else _style.literal(label)
     ax.plot(middle, mean, lw=1.8, zorder=3, label=name, **style)
     if limits and len(curves) > 1:
@@ -104,7 +103,7 @@ def transmission(
     shown = curves[:singles]
     for i, curve in enumerate(shown):
         name = "single sightline" + "s" * (len(shown) > 1)
-        dashes = _DASHES[i % len(_DASHES)]
+        dashes = _style.DASHES[i % len(_style.DASHES)]
         ax.plot(middle, curve, dashes, c="0.25", lw=0.9, label=None if i else name)
     ax.set(xlabel=_style.WAVELENGTH, ylabel="Transmission", ylim=(-0.02, 1.04))
     ax.margins(x=0)
