@@ -24,6 +24,7 @@ _ADVICE = {
     r"was not saved by Sightlines\.write": "was not saved by --save-sightlines",
     r"Give it as z=": "Give it with --z",
     r"Leave z out": "Leave --z out",
+    r"^n must be": "--n must be",
     r"Raise chunk_size": "Raise --chunk-size",
 }
 

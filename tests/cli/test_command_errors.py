@@ -1,0 +1,183 @@
+"""Bad flags and files end in one line that names the flag."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import igmtrans as igm
+
+BOTH = {
+    "": "--z",
+    "--z -1": "--z must be",
+    "--z nan": "--z must be",
+    "--z three": "--z: 'three' is not a number",
+    "--z 3 --z 4": "--z is given twice",
+    "--z 3 --see 1": "unrecognized arguments: --see",
+    "--z 3 --n 0": "--n: '0' is not",
+    "--z 3 --n 2.5": "--n: '2.5' is not",
+    "--z 3 --n 1e30": "--n must be below",
+    "--z 3 --n 2 --seed -1": "--seed: '-1' is not",
+    "--z 3 --lls-beta 1": "--lls-beta must be greater than 1",
+    "--z 3 --lls-z1 1": "--lls-z1 needs --distribution inoueiwata2008",
+    "--z 3 --distribution inoueiwata2008 --lls-n0 1": "--lls-n0 needs",
+    "--z 3 --distribution inoueiwata2008 --lls-z2 1": "--lls-z2, which",
+    "--z 3 --no-absorbers --lls-beta 2": "--lls-beta has no effect",
+    "--z 3 --no-absorbers --distribution meiksin2006": "not allowed with",
+    "--z 3 --no-absorbers --n 5": "--n has no effect",
+    "--z 3 --no-absorbers --save-sightlines a.fits": "--save-sightlines",
+    "--z 3 --fixed-absorbers fixed.txt --seed 1": "--seed has no effect",
+    "--z 3 --fixed-absorbers missing.txt": "--fixed-absorbers: missing.txt: No such",
+    "--z 3 --model inoue14": "Did you mean 'inoue2014'",
+    "--z 3 --model inoue2014 --n 5": "--n has no effect",
+    "--z 3 --model inoue2014 --progress": "--progress has no effect",
+    "--z 3 --model inoue2014 --no-absorbers": "--no-absorbers does not apply",
+    "--z 3 --model madau1995 --distribution meiksin2006": "--distribution does not",
+    "--z 3 --model inoue2014_resolved --lls-beta 2": "--lls-beta does not apply",
+    "--z 3 --model inoue2014_resolved --fixed-absorbers fixed.txt": "whole forest",
+    "--z 3 --model inoue2014 --diffuse-amplitude 1": "--diffuse-amplitude needs",
+    "--z 3 --diffuse-amplitude -1": "--diffuse-amplitude must be",
+    "--z 3 --madau-lines 4": "--madau-lines needs",
+    "--z 3 --model madau1995 --madau-lines 40": "--madau-lines must be",
+    "--z 7 --z-end 6": "needs both --neutral-fraction and --z-end",
+    "--z 7 --z-end 6 --neutral-fraction 2": "--neutral-fraction must be",
+    "--z 7 --z-end -6 --neutral-fraction 1": "--z-end must be",
+    "--z 7 --bubble-radius 1": "--bubble-radius: 1 needs a unit, as in 1Mpc",
+    "--z 3 --step 5": "--step: 5 needs a unit, as in 5AA",
+    "--z 3 --step 5Hz": "--step: 'Hz' is not a unit like AA",
+    "--z 3 --overwrite": "--overwrite has no effect",
+    "--z 3 -o ''": "--output: the name is empty",
+    "--z 3 -o a.txt": "--output: Cannot tell the format",
+    "--z 3 -o nowhere/a.fits": "--output: There is no folder",
+    "--z 3 --plot a.fits": "--plot: cannot tell the format",
+    "--z 3 --n 2 -o a.fits --save-sightlines ./a.fits": "which --output names",
+    "--replay lines.fits -o lines.fits --overwrite": "which --replay names",
+    "--replay absorbers.dat": "Give it with --z",
+    "--replay absorbers.dat --z 2": "behind a source at z = 2",
+    "--replay lines.fits --z 4": "Leave --z out",
+    "--replay lines.fits --seed 1": "--seed has no effect with --replay",
+    "--replay lines.fits --lls-n0 1": "--lls-n0 has no effect with --replay",
+    "--replay lines.fits --model inoue2014": "counted twice",
+    "--replay lines.fits --model inoue2014_resolved": "counted twice",
+}
+COLORS = {
+    "--bands sdss_q": "--bands: There is no filter or file named 'sdss_q'. The nearest",
+    "--color sdss_u sdss_q": "--color: There is no filter",
+    "--bands sdss_u sdss_g sdss_u": "--bands names a band twice",
+    "--bands band.dat": "as in --filter-wavelength-unit 'Angstrom'",
+    "--bands band.dat --filter-columns a b": "Give --filter-columns by name",
+    "--filter-detector energy": "--filter-detector has no effect",
+    "--spectrum short.csv": "does not cover the band 'wfpc2_f300w'",
+    "--spectrum log.dat --spectrum-wavelength-unit AA --spectrum-flux-unit flam": (
+        "--spectrum-log-flux no or --spectrum-log-flux yes"
+    ),
+    "--spectrum short.csv --age 3Myr": "--age needs --spectrum bpass",
+    "--spectrum-flux-unit Jy": "--spectrum-flux-unit is for a file",
+    "--spectrum vega --spectrum-hdu 1": "--spectrum-hdu is for files",
+    "--age 10": "--age: 10 needs a unit",
+    "--metallicity 0.02": "--metallicity: The BPASS grid has no",
+    "--vega short.csv": "--vega needs --system vega",
+    "--system vega --vega-flux-unit Jy": "--vega-flux-unit needs --vega",
+    "--system vega --vega log.dat": "--vega-wavelength-unit",
+    "--data-folder nowhere": "--data-folder: there is no folder",
+    "--data-folder .": "--data-folder has no effect",
+    "--data-folder . --spectrum starburst99": "Set --data-folder or IGMTRANS_DATA",
+    "--n 1e12": "Use --stream",
+    "--workers 0": "--workers must be",
+    "--model madau1995 --workers 2": "--workers has no effect",
+    "--catalog band.dat": "--z cannot go with --catalog",
+    "--catalog-column z": "--catalog-column needs --catalog",
+    "--chunk-size 5": "--chunk-size needs --stream",
+    "--stream run -o a.fits": "--output cannot go with --stream",
+    "--stream run --overwrite": "--overwrite has no effect",
+    "--stream .": "--stream: . holds other files",
+    "--step 5AA": "--step needs --java-folder",
+    "--java-average": "--java-average needs --java-folder",
+    "--java-folder band.dat": "is not a folder",
+    "--java-folder out --bands sdss_u sdss_g": "needs two colours, not 1",
+    "--java-folder out --model inoue2014_resolved": "resolved forest",
+}
+TRANSMISSION = {
+    "--seed 1": "--seed has no effect",
+    "--average": "--average has no effect",
+    "--cosmology WMAP9": "--cosmology has no effect",
+    "--step 0AA": "--step in AA must be",
+    "--step 1e-5AA": "Use a larger --step",
+    "--min-wavelength 1um": "is above --max-wavelength",
+    "--n 1e6": "--average",
+}
+CASES = {
+    "": "Give a command",
+    "colours": "choose from",
+    "colors --catalog band.dat": "Give --catalog-column by name",
+    **{f"{c} {k}": v for c in ("colors", "transmission") for k, v in BOTH.items()},
+    **{f"colors --z 3 {k}": v for k, v in COLORS.items()},
+    **{f"transmission --z 3 {k}": v for k, v in TRANSMISSION.items()},
+}
+
+
+@pytest.mark.parametrize(("line", "expected"), CASES.items(), ids=list(CASES))
+def test_refusal(line, expected, refused):
+    Path("fixed.txt").write_text("1\n2.5 3\n")
+    Path("absorbers.dat").write_text("1\nk = 1\n2.5 3\n")
+    Path("band.dat").write_text("400 0\n450 0.8\n500 0\n")
+    Path("log.dat").write_text("100 -15\n1000 -15.5\n1500 -16\n")
+    Path("short.csv").write_text("wave (AA),flux (Jy)\n100,1000\n1125,1000\n")
+    if "lines.fits" in line:
+        igm.IGMTransmission().sample(3, 2, 1).write("lines.fits")
+    before = sorted(os.listdir())
+    message = refused(line)
+    assert expected in message
+    assert not re.search(r"\w=|igmtrans\.conf|Photometer|Unexpected", message)
+    assert sorted(os.listdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("colors -o", "a.ecsv"),
+        ("colors --save-sightlines", "a.fits"),
+        ("colors --plot", "a.svg"),
+        ("colors --java-folder . --seed 1 -o a.fits --plot", "a.png"),
+        ("transmission -o", "a.fits"),
+    ],
+)
+def test_nothing_is_replaced_unless_asked(line, name, refused, run, monkeypatch):
+    Path(name).write_text("precious")
+    with monkeypatch.context() as patch:
+        patch.setattr(igm.Meiksin2006, "_draw", lambda *_: pytest.fail("work began"))
+        assert "add --overwrite" in refused(f"{line} {name} --z 3 --n 2")
+    assert os.listdir() == [name]
+    assert Path(name).read_text() == "precious"
+    run(f"{line} {name} --z 3 --n 2 --overwrite")
+    assert Path(name).stat().st_size > 1000
+
+
+def test_a_model_of_the_users_class_is_not_replaced_by_the_default(refused):
+    class Flat(igm.LLSDistribution):
+        def dn_dz(self, z):
+            return np.ones_like(z)
+
+    igm.IGMTransmission(Flat(), diffuse=None).sample(3, 2, 1).write("lines.fits")
+    assert "Choose one with --model" in refused("colors --replay lines.fits")
+
+
+def test_a_warning_is_one_line_and_comes_once(attempt):
+    Path("fixed.txt").write_text("2\n2.5 3\n3.8 1\n")
+    status, _, err = attempt("colors --z 3 --fixed-absorbers fixed.txt --plot a.png")
+    assert status == 0
+    assert re.fullmatch(r"igmtrans: warning: 1 of the 2 fixed .* left out\.\n", err)
+
+
+def test_a_wing_behind_the_source_changes_nothing_and_says_so(attempt, run):
+    status, out, err = attempt("transmission --z 4 --neutral-fraction 1 --z-end 5")
+    assert status == 0
+    assert "changes nothing" in err
+    assert out.split("# Columns")[1] == run("transmission --z 4").split("# Columns")[1]
+
+
+def test_a_fault_of_our_own_is_one_line_too(refused, monkeypatch):
+    monkeypatch.setattr(igm.IGMTransmission, "mean_transmission", lambda *_: {}["key"])
+    assert "Unexpected KeyError" in refused("transmission --z 3")

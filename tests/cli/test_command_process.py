@@ -1,0 +1,152 @@
+"""The command as a process: start-up, signals, pipes, streaming and figures."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib.figure import Figure
+
+import igmtrans as igm
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+# Runs the command, but waits for a signal as the third chunk is about to be named.
+PAUSED = """
+import runpy, signal, sys, time
+
+def pause(event, args):
+    if event == "os.link" and str(args[1]).endswith("part-000002.fits"):
+        print("paused", flush=True)
+        for _ in range(6000):
+            time.sleep(0.1)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(pause)
+runpy.run_module("igmtrans", run_name="__main__")
+"""
+
+
+@posix
+@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
+def test_an_interrupted_stream_resumes(how, run, camera, magnitudes):
+    line = "colors --z 3 --n 450 --chunk-size 100 --stream"
+    command = [sys.executable, "-c", PAUSED, *line.split(), "cut"]
+    with subprocess.Popen(command, **PIPES) as child:
+        assert child.stdout.readline() == "paused\n"
+        child.send_signal(getattr(signal, how))
+        _, err = child.communicate()
+    if how == "SIGINT":
+        assert child.returncode == 130
+        assert err.count("\n") == 1
+        assert "repeat the command to resume" in err
+        assert not list(Path("cut").glob(".*"))
+    kept = {path: path.stat().st_ino for path in Path("cut").glob("*.fits")}
+    assert len(kept) == 2
+
+    text = run(f"{line} cut --workers 2")
+    resumed = igm.Photometry.read("cut")
+    assert f"450, seed {resumed.seed}" in text
+    assert kept == {path: path.stat().st_ino for path in kept}
+    run(f"{line} whole --seed {resumed.seed}")
+    for path in Path("whole").iterdir():
+        assert path.read_bytes() == Path("cut", path.name).read_bytes()
+    assert magnitudes(resumed) == magnitudes(camera().simulate(3, 450, resumed.seed))
+
+
+def test_a_streamed_catalog(run, refused, photometry, magnitudes):
+    Path("z.txt").write_text("z\n3\n2.5\n4\n3.3\n2\n")
+    line = "--catalog z.txt --seed 2"
+    assert "3 FITS tables" in run(f"colors {line} --stream run --chunk-size 2")
+    assert magnitudes(igm.Photometry.read("run")) == magnitudes(photometry(line))
+    assert "differs in" in refused(f"colors {line} --stream run --lls-beta 2")
+
+
+@pytest.mark.parametrize("command", ["colors", "transmission --step 100AA"])
+def test_progress_goes_to_stderr(command, attempt):
+    status, out, err = attempt(f"{command} --z 3 --n 30 --progress")
+    assert status == 0
+    assert "30 of 30 sightlines" in err
+    assert "30 of 30" not in out
+
+
+@posix
+@pytest.mark.parametrize("line", ["transmission --z 3", "presets"])
+def test_a_closed_pipe_ends_quietly(line):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "igmtrans", *line.split()]
+    done = subprocess.run(command, **PIPES | {"stdout": writer})
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, "")
+
+
+def test_help_and_version_import_nothing_slow():
+    code = """
+import sys
+from igmtrans._cli import main
+for words in ("--version", "--help", "colors --help", "transmission --help"):
+    assert main(words.split()) == 0
+slow = {"synphot", "matplotlib", "astropy.cosmology", "astropy.table"}
+sys.exit(", ".join(slow & sys.modules.keys()) or 0)
+"""
+    done = subprocess.run([sys.executable, "-c", code], **PIPES)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith(f"igmtrans {igm.__version__}\n")
+
+
+def test_a_figure_needs_no_display():
+    # Anything that went through pyplot would fail to start this backend.
+    env = {k: v for k, v in os.environ.items() if "DISPLAY" not in k}
+    command = [
+        sys.executable,
+        "-m",
+        "igmtrans",
+        "colors",
+        "--z",
+        "3",
+        "--plot",
+        "a.png",
+    ]
+    done = subprocess.run(command, env=env | {"MPLBACKEND": "tkagg"}, **PIPES)
+    assert done.returncode == 0, done.stderr
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("line", "panels", "entry"),
+    [
+        ("colors --z 3 --n 20", 2, "wfpc2_f300w − wfpc2_f450w"),
+        ("colors --z 3 --n 20 --bands sdss_u", 1, "through the mean IGM"),
+        ("colors --z 3 --model madau1995", 1, "through the mean IGM"),
+        ("colors --catalog z.txt", 1, "wfpc2_f450w − wfpc2_f606w"),
+        ("colors --z 3 --replay absorbers.dat", 1, "wfpc2_f450w − wfpc2_f606w"),
+        ("transmission --z 3", 1, "model mean"),
+        ("transmission --z 3 --n 20 --average", 1, "mean of 20 sightlines"),
+        ("transmission --z 3 --replay absorbers.dat", 1, "not for this file"),
+    ],
+)
+def test_what_a_figure_shows(line, panels, entry, run, monkeypatch):
+    Path("z.txt").write_text("z\n3\n2.5\n")
+    Path("absorbers.dat").write_text("1\n1\n2.5 3\n2\n0\n")
+    saved = []
+
+    def savefig(figure, path, **options):
+        saved.append(figure)
+        path.touch()
+
+    monkeypatch.setattr(Figure, "savefig", savefig)
+    run(f"{line} --plot a.pdf")
+    (figure,) = saved
+    assert len(figure.axes) == panels
+    assert any(entry in t.get_text() for t in figure.axes[-1].get_legend().get_texts())
+
+
+def test_a_figure_without_matplotlib(refused, monkeypatch):
+    monkeypatch.delitem(sys.modules, "igmtrans.plot", raising=False)
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert "needs matplotlib" in refused("colors --z 3 --plot a.png -o a.fits")
+    assert not os.listdir()
