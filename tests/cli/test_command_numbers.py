@@ -181,7 +181,7 @@ def test_files_added_to_a_data_folder(run, photometry, camera, magnitudes):
     for part in ("filters", "uploadedSpectra"):
         Path("data", part).mkdir(parents=True)
     Path("data/filters/mine.dat").write_text("3 10\n300 0\n350 0.8\n400 0\n")
-    Path("data/uploadedSpectra/flat.dat").write_text("3 1\n9 1e-9\n99 1e-9\n3e3 1e-9")
+    Path("data/uploadedSpectra/flat.dat").write_text("w (nm),f (Jy)\n9,900\n300,900\n")
     line = "--z 3 --n 4 --seed 1 --data-folder data --spectrum flat --bands mine"
     ours = camera("data/uploadedSpectra/flat.dat", ["data/filters/mine.dat"])
     assert magnitudes(photometry(line)) == magnitudes(ours.simulate(3, 4, 1))
