@@ -79,6 +79,16 @@ def parameter(
     return float(array)
 
 
+def magnitudes(values: Any, system: str, name: str) -> np.ndarray:
+    """Return magnitudes on a `system`, given as numbers or with a fitting unit."""
+    unit = getattr(values, "unit", None)
+    if unit == u.mag or (unit == u.ABmag and system == "AB"):
+        values = values.value
+    array = numbers(values, f"{name} ({system})")
+    require(abs(array) <= 200, array, f"{name} must be from -200 to 200 mag")
+    return array
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     """Return a whole number; a float such as ``1e6`` is accepted."""
     if isinstance(value, float | np.floating) and float(value).is_integer():

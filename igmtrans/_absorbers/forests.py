@@ -133,8 +133,8 @@ class PowerLawForest(ResolvedForest):
     >>> thick = igm.PowerLaw(15.2, 21, beta=1.463, log_amplitude=7.542, gamma=1)
     >>> forest = igm.PowerLawForest([thin, thick])
     >>> model = igm.IGMTransmission(forest, forest=None, diffuse=None)
-    >>> print(f"{model.window_transmission(3.05):.2f}")
-    0.35
+    >>> print(f"{model.window_transmission(3.05):.3f}")
+    0.355
     """
 
     segments: Sequence[PowerLaw]

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from scipy.special import betaincinv
@@ -233,15 +232,6 @@ def _apply(cut: Cut, labels: tuple[str, ...], values: np.ndarray) -> tuple[int, 
     return int(passed.sum()), bool(faults)
 
 
-def _magnitudes(values: Any, system: str, name: str) -> np.ndarray:
-    unit = getattr(values, "unit", None)
-    if unit == u.mag or (unit == u.ABmag and system == "AB"):
-        values = values.value
-    array = _checks.numbers(values, f"{name} ({system})")
-    _checks.require(abs(array) <= 200, array, f"{name} must be from -200 to 200 mag")
-    return array
-
-
 def _brightness(
     bare: Photometry, magnitude: Any, band: Band | None
 ) -> tuple[np.ndarray, dict[str, Any] | None]:
@@ -250,7 +240,7 @@ def _brightness(
         return np.zeros(len(bare)), None
     if magnitude is None or band is None:
         raise TypeError("Give magnitude and band together, or neither.")
-    wanted = _magnitudes(magnitude, bare.system, "magnitude")
+    wanted = _checks.magnitudes(magnitude, bare.system, "magnitude")
     wanted = one_or_each(wanted, len(bare), "magnitude", "redshift")
     label = bare.bands[bare._position(band)]
     shifts = wanted - bare.magnitude(band).value
@@ -280,6 +270,6 @@ def _noise(
         if label not in depths:
             raise ValueError(f"depths lacks the band {label!r}. Give one for each.")
         name = f"The depth of {label!r}"
-        depth = _magnitudes(depths[label], bare.system, name)
+        depth = _checks.magnitudes(depths[label], bare.system, name)
         checked[label] = _checks.parameter(depth, name)
     return Noise(checked, depth_sigma, limit_sigma)

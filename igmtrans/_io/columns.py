@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 
+from .._errors import FileFormatError
 from .files import PathLike, lines, read_bytes
 from .structured import read_ecsv, read_fits, read_votable
 from .table import RawTable
@@ -16,6 +17,8 @@ def parse_table(data: bytes, label: str, hdu: int | str | None = None) -> RawTab
     """Read the content of a file in any of the formats."""
     if data.startswith(b"SIMPLE  ="):
         return read_fits(data, label, hdu)
+    if hdu is not None:
+        raise FileFormatError(f"{label} is not a FITS file, so leave hdu= out.")
     first = next((line.strip() for _, line in lines(data, label) if line.strip()), "")
     if first.startswith("<"):
         return read_votable(data, label)

@@ -25,7 +25,8 @@ class MadauForest(LineSeries):
     Parameters
     ----------
     n_lines : int
-        How many lines to keep, from 1 to 17. synphot's ``etau_madau`` keeps 4.
+        How many lines to keep, from 1 to 17. synphot's ``etau_madau`` keeps 4,
+        with amplitudes for Ly-gamma and Ly-delta that differ from these by 1%.
 
     References
     ----------

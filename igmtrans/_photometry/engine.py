@@ -161,8 +161,8 @@ class Engine:
         tilt, begin = np.diff(photons) * widths / 12, photons[:, :-1] * widths
         for i in bands:
             blue, red = self.bands[i].ends
-            first = max(np.searchsorted(edges, blue / stretch[-1, 0], "right") - 1, 0)
-            last = min(np.searchsorted(edges, red), widths.size)
+            first = max(int(edges.searchsorted(blue / stretch[-1, 0], "right")) - 1, 0)
+            last = min(int(edges.searchsorted(red)), widths.size)
             own, part = edges[first : last + 1], slice(first, last)
             response, areas = self.responses[i].at(own * stretch)
             response = (response * stretch)[:, None]

@@ -153,9 +153,11 @@ class Instrument(ABC, Generic[Result]):
                 IGMWarning,
                 stacklevel=4,
             )
-        models = [
-            m for m in (origin.model, origin.distribution) if isinstance(m, Model)
-        ]
+        models = [origin.model]
+        if indices is not None:
+            # Given sightlines need not come from the model's own absorbers.
+            known = isinstance(origin.distribution, Model)
+            models = [origin.distribution if known else None, *self._model._gas.terms]
         common, n_bands = shape if z.ndim else (1,) * len(shape), len(self._bands)
         results = []
         for i, (absorbed, intrinsic) in enumerate(zip(*found, strict=True)):

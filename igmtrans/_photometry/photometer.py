@@ -7,7 +7,6 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.cosmology import Planck18
 
@@ -107,12 +106,8 @@ class Photometer(Instrument[Photometry]):
         through_igm : bool, optional
             Match the magnitude through the mean IGM, rather than with no IGM.
         """
-        unit = getattr(magnitude, "unit", None)
-        if unit == u.mag or (unit == u.ABmag and self.system == "AB"):
-            magnitude = magnitude.value
-        wanted = _checks.parameter(
-            magnitude, f"magnitude ({self.system})", least=-200, most=200
-        )
+        given = _checks.magnitudes(magnitude, self.system, "magnitude")
+        wanted = _checks.parameter(given, "magnitude")
         z = _checks.redshift(z)
         own = isinstance(band, str) and band in self.bands
         probe = self._with(self.spectrum, {band: self.bands[band]} if own else [band])

@@ -1,0 +1,50 @@
+"""The manual's tables of filters, models and limits."""
+
+import igmtrans as igm
+from igmtrans._filters import filter_table
+
+
+def list_table(heading, rows):
+    lines = [".. list-table::", "   :header-rows: 1", ""]
+    for row in [heading, *rows]:
+        lines += [f"   {' ' if i else '*'} - {cell}" for i, cell in enumerate(row)]
+    return "\n".join(lines) + "\n"
+
+
+def filters():
+    rows = []
+    for row in filter_table():
+        span = "" if row.table.mask["min"][row.index] else "{min:.0f}–{max:.0f}"
+        source = row["source"].split(" in ")[-1]
+        rows.append(
+            (f"``{row['name']}``", row["description"], span.format(**row), source)
+        )
+    return list_table(("Name", "Filter", "Range (Å)", "From"), rows)
+
+
+def presets():
+    rows = [
+        (
+            f"``{name}``",
+            preset.description,
+            "{:g}–{:g}".format(*preset.calibrated_range),
+            "; ".join(preset.references),
+        )
+        for name, preset in igm.list_presets().items()
+    ]
+    return list_table(("Name", "What it is", "Made for z", "References"), rows)
+
+
+def settings():
+    rows = [
+        (f"``{name}``", f"{item.defaultvalue:,}", item.description)
+        for name, item in igm.conf.items()
+        if name.startswith("max_")
+    ]
+    return list_table(("Setting", "Default", "Meaning"), rows)
+
+
+def write_tables(folder):
+    folder.mkdir(exist_ok=True)
+    for table in (filters, presets, settings):
+        (folder / f"{table.__name__}.rst").write_text(table(), encoding="utf-8")
