@@ -107,3 +107,23 @@ def _catalogue(survey, z):
     job = f"1e5 sources, z = 2 to 6, {survey.upper()} ugriz, one core; per source"
     against = f"{LOOP}, with weights rebuilt"
     return faster(job, against, ours / z.size, theirs / len(lines), 30, note)
+
+
+def catalogue_accuracy():
+    bands = ["galex_nuv", "wfc3_f336w", "cfht_u", "sdss_u", "lsst_u", "hsc_g", "lsst_i"]
+    instrument = camera([*bands, ([3700, 4300] * u.AA, [1, 1])])
+    z = np.repeat(np.random.default_rng(2).uniform(1.5, 6.5, 1000), 100)
+    lines = instrument.model.sample(z, rng=2)
+    result = instrument.observe(lines, progress=False)
+    alone = [
+        instrument.observe(igm.Sightlines(lines[i : i + 100]))
+        for i in range(0, z.size, 100)
+    ]
+    worst = 0
+    for band in result.bands:
+        exact = np.concatenate([part.magnitude(band) for part in alone])
+        seen = np.concatenate([part.k_correction(band) for part in alone]).value < 10
+        worst = max(worst, abs(result.magnitude(band)[seen] - exact[seen]).value.max())
+    job = "Worst error of 1e5 sources, z = 1.5 to 6.5, in eight bands with drop-outs"
+    text = f"{within(worst, 1e-3, 'A catalogue')} mag"
+    yield Line(job, "tables at each exact redshift", text, "0.001 mag", worst <= 1e-3)

@@ -23,6 +23,7 @@ BENCHMARKS = {
         photometry.two_workers,
         photometry.streaming,
         photometry.catalogue,
+        photometry.catalogue_accuracy,
         curves.many_curves,
         curves.against_eazy,
         curves.against_taoistmc,

@@ -26,7 +26,7 @@ _OF_CONTINUUM, _OF_REST = 1e-8, 1e-6
 # What is left of the continuum below this fraction cannot be told from nothing.
 FLOOR = 3e-8
 _OPAQUE = 40.0
-_BLOCK = 2**16
+_BLOCK = 2**19
 
 
 class Chain(NamedTuple):

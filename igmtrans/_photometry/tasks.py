@@ -16,8 +16,9 @@ from .catalogue import catalogue_flux
 from .engine import Engine
 from .views import View, view_of
 
-# Sizes, in absorbers, of what stays in the processor's cache and of a task.
-_BLOCK, _TASK = 2**16, 2**21
+# Sizes, in absorbers, of a step and of a task. With smaller steps, threads spend their
+# time handing over Python's lock.
+_BLOCK, _TASK = 2**18, 2**21
 
 
 @dataclass(frozen=True)
