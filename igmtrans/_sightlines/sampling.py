@@ -70,12 +70,11 @@ class Request:
             absorbers._warn(z)
             with np.errstate(over="ignore"):
                 load = float(absorbers._expected(np.array([z_max]))[0])
-        check_limit(
-            "max_absorbers",
-            load,
-            f"absorbers on a sightline to z = {z_max:g}",
-            "Check the redshift and the distribution",
-        )
+        what = f"absorbers on a sightline to z = {z_max:g}"
+        advice = "Check the redshift and the distribution"
+        check_limit("max_absorbers", load, what, advice)
+        # One sightline cannot be cut into parts, and its photometry takes this room.
+        check_limit("max_array_size", 32 * load, f"values for the {what}", advice)
         return cls(absorbers, z, range(n), resolve_seed(rng), z_max, load)
 
     def __len__(self) -> int:

@@ -111,7 +111,7 @@ def _parse(file: Path, label: str) -> Table:
                     return Table.read(stream, format=chosen, hdu=1, mask_invalid=False)
             data = file.read_bytes()
             if not data.rstrip(b"\0").endswith((b"\n", b"\r")):
-                raise ValueError("its last line has no end, so it may be cut short")
+                raise ValueError("it may be cut short; if not, end its last line")
             return Table.read([line for _, line in lines(data, label)], format=chosen)
     except Exception as error:  # astropy's readers raise many kinds
         raise _damaged(label, error) from error

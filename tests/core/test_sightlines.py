@@ -94,6 +94,7 @@ def test_bad_requests(arguments, error, words):
         MODEL.sample(*arguments)
 
 
-def test_a_runaway_distribution_is_refused_at_once():
+@pytest.mark.parametrize("gamma", [15, 40])
+def test_a_runaway_distribution_is_refused_at_once(gamma):
     with pytest.raises(igm.LimitError, match="absorbers on a sightline"):
-        igm.Sightline.sample(igm.Meiksin2006(gamma=40), 3)
+        igm.Sightline.sample(igm.Meiksin2006(gamma=gamma), 3)
