@@ -45,7 +45,7 @@ def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.nd
     """Return fluxes with and without the IGM, by band, ascending `z` and spectrum."""
     bands, spectra = engine.shape
     result = np.empty((2, bands, z.size, spectra))
-    if gas.line_step is not None:
+    if gas.is_resolved:
         for source, rows in groups(z):
             view = ForestView(engine, gas, source)
             result[0][:, rows] = view.flux(draw.rows(rows))

@@ -220,7 +220,7 @@ class Instrument(ABC, Generic[Result]):
         )
         source = Given(sightlines._z, sightlines._draw)
         found = self._run(job, source, progress)
-        origin = Origin(sightlines.seed, sightlines._origin.distribution, self._model)
+        origin = sightlines._origin.seen_through(self._model)
         shape = () if isinstance(sightlines, Sightline) else (len(source),)
         return self._results(
             source.z, found, shape, sightlines._indices, origin, "sightlines"

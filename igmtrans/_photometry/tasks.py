@@ -83,7 +83,7 @@ class Job:
         if self._chunk_size is not None:
             return blocks(len(source), self._chunk_size)
         # A line costs far more than an edge, and a catalogue holds five of each flux.
-        weight = source.load * (1 if self._gas.line_step is None else 16)
+        weight = source.load * (16 if self._gas.is_resolved else 1)
         weight += prod(self._engine.shape) * (5 if source.z.ndim else 1)
         most = _TASK / weight
         if self._runner.workers > 1:

@@ -68,4 +68,4 @@ View = SystemsView | ForestView
 
 def view_of(engine: Engine, gas: Gas, z: float) -> View:
     """Return the view that suits the gas."""
-    return (SystemsView if gas.line_step is None else ForestView)(engine, gas, z)
+    return (ForestView if gas.is_resolved else SystemsView)(engine, gas, z)

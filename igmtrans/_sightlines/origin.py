@@ -1,6 +1,6 @@
 """What a result remembers of how it was made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._model import Model, describe, rebuild
@@ -18,6 +18,19 @@ class Origin:
     distribution: Any = None
     model: Any = None
     version: str = field(default=__version__)
+
+    def seen_through(self, model: Any) -> "Origin":
+        """Return the origin of these sightlines' light through another `model`.
+
+        The model that repeats such a run has the absorbers that were really drawn.
+        """
+        if self.seed is not None and model.absorbers != self.distribution:
+            if isinstance(self.distribution, dict):
+                model = describe(model)
+                model["parameters"]["absorbers"] = self.distribution
+            else:
+                model = replace(model, absorbers=self.distribution)
+        return Origin(self.seed, self.distribution, model)
 
     def record(self) -> dict[str, Any]:
         """Return this as plain data."""

@@ -13,7 +13,7 @@ def lyman_alpha_depth(gas: Gas, z: float) -> float:
     """Return the effective Ly-alpha depth of gas at `z`."""
     # A source 10% further off is clear of the gas, and its Ly-beta is still bluer.
     wave, source = WAVELENGTHS[:1] * (1 + z), np.array([1.1 * (1 + z) - 1])
-    return float(gas.depth(wave, source, mean=gas.line_step is not None)[0, 0])
+    return float(gas.depth(wave, source, mean=gas.is_resolved)[0, 0])
 
 
 def mean_free_path(gas: Gas, z: float, cosmology: Any) -> float:

@@ -49,6 +49,16 @@ class Gas(NamedTuple):
             taken |= dict.fromkeys(term._gas, term)
         return cls(absorbers, terms, getattr(absorbers, "_step", None))
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether every absorber is drawn, with its lines."""
+        return self.line_step is not None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether one sightline differs from the next."""
+        return isinstance(self.absorbers, LLSDistribution | ResolvedForest)
+
     def along(self, lines: Any) -> "Gas":
         """Return the gas for these sightlines, or refuse them."""
         if not isinstance(lines, Lines):
@@ -57,7 +67,7 @@ class Gas(NamedTuple):
                 "with model.sample(z, n); for the mean IGM, use a method named so."
             )
         resolved = lines._draw.column is not None
-        if resolved and self.line_step is None:
+        if resolved and not self.is_resolved:
             raise ValueError(
                 "These sightlines come from a resolved forest, and the model is not "
                 "one, so gas would be counted twice. Use the model that drew them."
@@ -75,6 +85,7 @@ class Gas(NamedTuple):
                 "The model has absorbers=None, but these sightlines hold absorbers. "
                 "Give the model their distribution, or draw them with model.sample."
             )
+        Gas.of(lines.distribution, self.terms)
         return self
 
     def depth(self, wave: np.ndarray, z: np.ndarray, mean: bool) -> np.ndarray:

@@ -282,7 +282,7 @@ class IGMTransmission(Model):
             Redshifts of the gas.
         """
         gas = Gas.of(self.absorbers, [self.forest] if self.forest else [])
-        if not gas.terms and gas.line_step is None:
+        if not gas.terms and not gas.is_resolved:
             raise ValueError("This model has no forest, and so no Ly-alpha depth.")
         each = np.vectorize(lambda x: diagnostics.lyman_alpha_depth(gas, x), "d")
         return each(_checks.redshifts(z)) << u.one

@@ -1,6 +1,7 @@
 """The named models."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._absorbers.forests import Inoue2008Resolved, Inoue2014Resolved
@@ -12,7 +13,8 @@ from .._opacity.madau import MadauContinuum, MadauForest
 from .._opacity.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
 
 
-class Preset(NamedTuple):
+@dataclass(frozen=True)
+class Preset:
     """What `list_presets` says of a named model."""
 
     #: What the model is, in a line.

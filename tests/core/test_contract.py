@@ -87,7 +87,7 @@ def test_a_source_here_is_not_absorbed(model):
 def test_redshifts_do_not_run_out(model):
     blue, red = model.mean_transmission([1200, 1300] * u.AA * 16, 15)
     assert blue < 1e-3
-    if not model._gas.line_step:  # the wings of resolved forests have their own test
+    if not model._gas.is_resolved:  # the wings of resolved forests have their own test
         assert red > 0.9 if model.extra else red == 1
 
 
@@ -137,7 +137,7 @@ def test_seeds_reproduce(model):
 
 def test_sampled_mean_converges_on_the_exact_mean(model):
     edges = np.array([1500, 2000, 2400, 2736, 3000, 3300, 3640, 3700]) * u.AA
-    n = 150 if model._gas.line_step else 4000
+    n = 150 if model._gas.is_resolved else 4000
     found = model.binned_transmission(edges, model.sample(2, n, rng=1)).value
     exact = model.binned_transmission(edges, 2).value
     # A dark pixel that is missing from the sample can move its mean by about 1 / n.
@@ -153,7 +153,7 @@ def test_synphot_curve_is_the_same_curve(model):
         model.to_synphot(6.5)(wave), model.mean_transmission(wave, 6.5), atol=1e-3
     )
     line = model.sample(3, 1, rng=2)[0]
-    tolerance = 0.02 if model._gas.line_step else 1e-4
+    tolerance = 0.02 if model._gas.is_resolved else 1e-4
     assert_allclose(
         model.to_synphot(line)(wave), model.transmission(wave, line), atol=tolerance
     )

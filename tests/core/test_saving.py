@@ -109,7 +109,15 @@ def test_a_user_s_class_is_described_and_never_imported(path):
     again = igm.Sightlines.read(path)
     assert again.distribution is None
     assert again.meta["distribution"]["class"] == "independent.Bump"
-    assert CAMERA.observe(again).meta["distribution"] == again.meta["distribution"]
+    result = CAMERA.observe(again)
+    assert result.model is None
+    assert result.meta["model"]["parameters"]["absorbers"] == again.meta["distribution"]
+
+
+def test_a_result_records_the_absorbers_that_were_drawn():
+    result = CAMERA.observe(igm.Sightlines.sample(igm.InoueIwata2008(), 3, 9))
+    camera = igm.Photometer(GALAXY, WFPC2, model=result.model)
+    assert_same(camera.simulate(3, 9, result.seed), result)
 
 
 def test_nothing_is_overwritten_unasked_or_half_written(path, monkeypatch):
