@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import _checks
-from .._absorbers.fixed import FixedAbsorbers
 from .._analysis.arguments import instance
 from .._sightlines.containers import Sightline, Sightlines
 from .._transmission.model import IGMTransmission
@@ -15,7 +14,7 @@ from . import _style
 
 
 def transmission(
-    model: IGMTransmission,
+    model: IGMTransmission | str,
     z_or_sightlines: float | Sightline | Sightlines,
     *,
     edges: u.Quantity | None = None,
@@ -34,8 +33,9 @@ def transmission(
 
     Parameters
     ----------
-    model : IGMTransmission
-        The model. The mean is its exact one, not that of the sightlines shown.
+    model : IGMTransmission or str
+        The model, or the name of a preset. The mean is its exact one, not that of the
+        sightlines shown.
     z_or_sightlines : float, Sightline or Sightlines
         The source's redshift, or sightlines towards one source.
     edges : Quantity, optional
@@ -45,7 +45,7 @@ def transmission(
         The number of sightlines to draw, or the most to use of those given; by default
         1,000, or 100 for a resolved forest. With 0, only the mean is shown.
     rng : int or numpy.random.Generator, optional
-        The seed, if a redshift is given.
+        The seed, if a redshift is given. With sightlines it is refused.
     percentiles : pair of float or None, optional
         The limits of the band, taken at each pixel; None for no band.
     singles : int, optional
@@ -68,9 +68,11 @@ def transmission(
     >>> ax = igm.plot.transmission(igm.IGMTransmission(), 3, ax=Figure().subplots())
     >>> ax.figure.savefig("transmission.png")
     """
+    if isinstance(model, str):
+        model = IGMTransmission.preset(model)
     instance(model, IGMTransmission, "model")
     # A resolved forest's sightlines are slow to make, and crowd the figure.
-    most, few, pixel = (1000, 3, 1) if model._gas.line_step is None else (100, 1, 4)
+    most, few, pixel = (100, 1, 4) if model._gas.is_resolved else (1000, 3, 1)
     n = _checks.count(most if n is None else n, "n", 0)
     singles = _checks.count(few if singles is None else singles, "singles", 0)
     limits = None if percentiles is None else _style.percentile_pair(percentiles)
@@ -119,8 +121,12 @@ def _sightlines(
         source = Sightlines([source])
     if not isinstance(source, Sightlines):
         z = _checks.redshift(source)
-        same = model.absorbers is None or isinstance(model.absorbers, FixedAbsorbers)
-        return z, None if same or not n else model.sample(z, n, rng)
+        return z, model.sample(z, n, rng) if model._gas.is_random and n else None
+    if rng is not None:
+        raise TypeError(
+            "rng does not apply to sightlines that are already drawn. Leave it out, "
+            "or give a redshift in their place."
+        )
     redshifts = np.unique(source.z_source)
     if redshifts.size != 1:
         raise ValueError(

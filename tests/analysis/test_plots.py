@@ -59,6 +59,12 @@ def test_every_preset_is_drawn(ax, name):
     assert len(ax.collections) == (model.absorbers is not None)
 
 
+def test_a_preset_can_be_named(ax):
+    for model in ("madau1995", igm.IGMTransmission.preset("madau1995")):
+        plot.transmission(model, 3, ax=ax)
+    np.testing.assert_array_equal(*(line.get_data() for line in ax.lines))
+
+
 def test_band_and_singles_come_from_the_sightlines(ax):
     lines = igm.Sightlines(igm.Sightline(3, [3], [tau]) for tau in (3, 1, 2))
     edges = [3000, 3001, 3002] * u.AA
@@ -153,6 +159,11 @@ def test_fixed_absorbers_have_no_formula_or_errors(ax):
 def test_bad_input_is_named(ax, camera):
     with pytest.raises(ValueError, match="2 redshifts"):
         plot.transmission(MODEL, MODEL.sample([3, 4], rng=1), ax=ax)
+    for drawn in (MODEL.sample(3, 2, rng=1), igm.Sightline(3, [3], [1])):
+        with pytest.raises(TypeError, match="rng does not apply"):
+            plot.transmission(MODEL, drawn, rng=1, ax=ax)
+    with pytest.raises(ValueError, match="inoue2014"):
+        plot.transmission("inoue2041", 3, ax=ax)
     with pytest.raises(ValueError, match="two rising numbers"):
         plot.transmission(MODEL, 3, percentiles=(84, 16), ax=ax)
     with pytest.raises(TypeError, match="ax must be an instance of Axes"):
