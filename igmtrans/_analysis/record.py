@@ -9,17 +9,27 @@ from typing import Any
 
 from astropy.table import Table
 
-from .._sightlines.origin import HasOrigin, Origin
+from .._sightlines.origin import Origin
 from .._storage.tables import header
 
 ONE_SIGMA = 0.6827
 
 
-class Analysis(HasOrigin, ABC):
+class Analysis(ABC):
     """A result with a model, a seed and a record of its inputs."""
 
     def __init__(self, origin: Origin, inputs: dict[str, Any]) -> None:
         self._origin, self._inputs = origin, inputs
+
+    @property
+    def seed(self) -> int | None:
+        """The integer that, given as ``rng``, gives the same result again."""
+        return self._origin.seed
+
+    @property
+    def model(self) -> Any:
+        """The `IGMTransmission` used."""
+        return self._origin.model
 
     @property
     def meta(self) -> dict[str, Any]:
@@ -36,14 +46,15 @@ class Analysis(HasOrigin, ABC):
         """Return the result as a table."""
 
     def _table(self, columns: dict[str, Any], **results: Any) -> Table:
-        table = Table(columns, meta=header(self.meta | results))
-        for column in table.itercols():
-            if column.dtype.kind == "f":
-                column.format = ".4g"
-        return table
+        return Table(columns, meta=header(self.meta | results))
 
     def _repr_html_(self) -> str:
-        return f"<p>{escape(repr(self)[1:-1])}</p>{self.to_table()._repr_html_()}"
+        # Formats are for display only, since they would also round a text file.
+        table = self.to_table()
+        for name, column in table.columns.items():
+            if column.dtype.kind == "f" and name not in self._inputs:
+                column.format = ".4g"
+        return f"<p>{escape(repr(self)[1:-1])}</p>{table._repr_html_()}"
 
 
 def describe_function(function: Callable[..., Any]) -> dict[str, str | None]:

@@ -239,6 +239,21 @@ def test_bad_input_is_named(options, error, words):
         infer(**{"ratio": 0.1, "error": 0.05} | options)
 
 
+def test_a_text_file_is_not_rounded(tmp_path):
+    result = infer(0.123456, 0.0123456, 3.12345)
+    result.to_table().write(tmp_path / "escape.csv")
+    row = Table.read(tmp_path / "escape.csv")[0]
+    assert (row["ratio"], row["error"], row["z"]) == (0.123456, 0.0123456, 3.12345)
+    assert row["p50"] == result.to_table()["p50"][0]
+    assert "<td>3.12345</td>" in result._repr_html_()
+
+
+def test_the_absorbers_cannot_be_mistaken_for_the_posterior():
+    result = infer(0.1, 0.05)
+    assert not hasattr(result, "distribution")
+    assert (result.model, result.seed) == (EMPTY, 1)
+
+
 def test_probabilities_are_not_percentages():
     result = infer(0.1, 0.05)
     for method in (result.quantile, result.interval):

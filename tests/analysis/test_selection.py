@@ -147,6 +147,13 @@ def test_a_saved_table_records_how_it_was_made(camera, tmp_path, suffix):
     assert table["fraction"][0] == result.fraction[0]
 
 
+def test_a_text_file_is_not_rounded(camera, tmp_path):
+    result = igm.selection_fraction(camera, clear, 3.12345, 7, 1)
+    result.to_table().write(tmp_path / "cut.csv")
+    row = Table.read(tmp_path / "cut.csv")[0]
+    assert (row["z"], row["upper"]) == (3.12345, result.interval()[1][0])
+
+
 def test_notebook_display_escapes_the_cuts_name(camera):
     html = noisy(camera, lambda m: m["R"] < 26, 25)._repr_html_()
     assert "&lt;lambda&gt;" in html
