@@ -14,9 +14,9 @@ from .._random import resolve_seed
 from .._sightlines.origin import Origin
 from .._transmission.model import IGMTransmission
 from .arguments import central, one_or_each
-from .posterior import GROUPS, Galaxy, Posterior, prior_density
+from .posterior import GROUPS, Galaxy, Posterior, prior_density, prior_table
 from .ratios import Experiment
-from .record import ONE_SIGMA, Analysis, describe_function
+from .record import ONE_SIGMA, Analysis, function_name
 
 Prior = Callable[[np.ndarray], Any] | None
 
@@ -191,7 +191,8 @@ def escape_fraction(
         The IGM, or the name of a preset.
     prior : callable, optional
         Takes an array of escape fractions and returns their finite prior density,
-        which need not be normalised. By default it is uniform.
+        which need not be normalised. By default it is uniform. The result's ``meta``
+        holds a coarse table of it.
     maximum : float, optional
         The prior runs from 0 to this. A relative escape fraction can exceed 1.
     n : int, optional
@@ -229,7 +230,8 @@ def escape_fraction(
     """
     data = _data(z, ratio, error, upper_limit)
     maximum = _checks.parameter(maximum, "maximum", least=1e-6)
-    prior_density(prior, np.linspace(0, maximum, 2**14 + 1))
+    name = "uniform" if prior is None else function_name(prior)
+    stated = {"name": name, **prior_table(prior, maximum)}
     n, seed = _checks.count(n, "n", 10 * GROUPS), resolve_seed(rng)
     redshifts = sorted(set(data["z"]))
     check_limit("max_array_size", 2 * n * len(redshifts), "ratios", "Lower n")
@@ -250,7 +252,6 @@ def escape_fraction(
     ]
     tables = [galaxy.log_likelihood(maximum) for galaxy in galaxies]
     inputs = experiment.record(first) | data
-    stated = {"name": "uniform"} if prior is None else describe_function(prior)
     inputs |= {"prior": stated, "maximum": maximum, "n": n}
     origin = Origin(seed, model.absorbers, model)
     result = EscapeFraction(galaxies, tables, prior, origin, inputs)

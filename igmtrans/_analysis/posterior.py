@@ -140,6 +140,20 @@ def prior_density(
     return values
 
 
+def prior_table(
+    prior: Callable[[np.ndarray], Any] | None, maximum: float
+) -> dict[str, list[float]]:
+    """Return a prior's normalised density at a few values, or refuse the prior."""
+    grid = np.linspace(0, maximum, 20_001)
+    density = prior_density(prior, grid)
+    area = _integral(density)
+    # Even steps alone could miss a narrow prior, so its deciles are added.
+    deciles = np.searchsorted(area / area[-1], np.arange(1, 10) / 10 - 1e-9)
+    rows = np.union1d(np.arange(0, grid.size, 1000), deciles)
+    density = density / (area[-1] * grid[1])
+    return {"f": grid[rows].round(12).tolist(), "density": density[rows].tolist()}
+
+
 def _resample(table: np.ndarray, size: int) -> np.ndarray:
     return cubic(table, np.linspace(0, table.shape[1] - 1, size))
 

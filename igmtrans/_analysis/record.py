@@ -63,5 +63,9 @@ def describe_function(function: Callable[..., Any]) -> dict[str, str | None]:
         source = inspect.getsource(function)
     except (OSError, TypeError, SyntaxError):
         source = None
-    name = getattr(function, "__qualname__", None) or repr(function)
-    return {"name": name, "source": source}
+    return {"name": function_name(function), "source": source}
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    """Return what to call a user's function."""
+    return getattr(function, "__qualname__", None) or repr(function)

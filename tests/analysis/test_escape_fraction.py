@@ -91,6 +91,16 @@ def test_the_prior_multiplies_the_likelihood():
     assert step.interval(1) == pytest.approx((0.25, 0.5), abs=1e-4)
 
 
+@pytest.mark.parametrize(("mean", "sigma"), [(0.1, 0.1), (0.123, 0.002)])
+def test_the_record_tabulates_the_prior(mean, sigma):
+    record = infer(0.1, 0.05, prior=stats.norm(mean, sigma).pdf).meta["prior"]
+    law = stats.truncnorm(-mean / sigma, (1 - mean) / sigma, mean, sigma)
+    assert record.keys() == {"name", "f", "density"}
+    assert len(record["f"]) <= 30
+    np.testing.assert_allclose(record["density"], law.pdf(record["f"]), 1e-5, 1e-12)
+    assert max(record["density"]) == pytest.approx(law.pdf(mean), rel=0.01)
+
+
 class Walls(igm.LLSDistribution):
     def dn_dz(self, z):
         return np.full(np.shape(z), 2.0)
@@ -181,7 +191,8 @@ def test_a_result_is_reproduced_from_its_record(tmp_path):
     record = json.loads(Table.read(tmp_path / "escape.fits").meta["IGMTRANS"])
     assert record["lyc"] == {"rest_window_angstrom": [880, 910]}
     assert (record["uv"]["name"], record["flux"]) == ("sdss_r", "f_nu")
-    assert "1 - f" in record["prior"]["source"]
+    f, density = (np.array(record["prior"][key]) for key in ("f", "density"))
+    np.testing.assert_allclose(density, 2 * (1 - f), atol=1e-9)
     assert record["version"] == igm.__version__
     assert set(first.model.references) < set(first.references)
     data = (record[key] for key in ("ratio", "error", "z"))
