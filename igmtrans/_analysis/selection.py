@@ -104,8 +104,8 @@ def selection_fraction(
     magnitude: Any = None,
     band: Band | None = None,
     depths: Mapping[str, Any] | None = None,
-    depth_sigma: float = 5,
-    limit_sigma: float = 1,
+    depth_sigma: float | None = None,
+    limit_sigma: float | None = None,
     workers: int | None = None,
     executor: Any = None,
 ) -> Selection:
@@ -140,17 +140,23 @@ def selection_fraction(
         The limiting magnitude of every band, by label. Each flux then gets independent
         Gaussian noise that does not depend on the source's brightness.
     depth_sigma : float, optional
-        The signal-to-noise ratio of a source at those depths.
+        The signal-to-noise ratio of a source at those depths; by default 5.
     limit_sigma : float, optional
         A noisy flux below this many standard deviations is a non-detection, and the
-        cut sees the magnitude of that limit. With 0, it sees +inf for fluxes that
-        are not positive.
+        cut sees the magnitude of that limit; by default 1. With 0, it sees +inf for
+        fluxes that are not positive. This and `depth_sigma` need `depths`.
     workers, executor : optional
         As for `Photometer.simulate`. The result does not depend on them.
 
     Returns
     -------
     Selection
+
+    Warns
+    -----
+    IGMWarning
+        If nothing is random, as with a mean-only model and no `depths`, or if the cut
+        meets NaN.
 
     Examples
     --------
@@ -203,6 +209,14 @@ def selection_fraction(
         )
 
     model = photometer.model
+    if not (noise or model._gas.is_random):
+        warnings.warn(
+            "The model's sightlines are all alike and there is no noise, so each "
+            "fraction is 0 or 1 and its interval means nothing. Give depths, or a "
+            "model with random absorbers, such as 'harrison2011'.",
+            IGMWarning,
+            stacklevel=2,
+        )
     inputs = photometer._record(0, "sightlines", model) | {
         "z": z.tolist(),
         "n": n,
@@ -253,12 +267,19 @@ def _brightness(
 
 
 def _noise(
-    bare: Photometry, depths: Any, depth_sigma: float, limit_sigma: float
+    bare: Photometry, depths: Any, depth_sigma: float | None, limit_sigma: float | None
 ) -> Noise | None:
+    if depths is None:
+        if depth_sigma is not None or limit_sigma is not None:
+            raise TypeError(
+                "depth_sigma and limit_sigma apply only with depths, without which "
+                "there is no noise. Give depths, or leave them out."
+            )
+        return None
+    depth_sigma = 5 if depth_sigma is None else depth_sigma
+    limit_sigma = 1 if limit_sigma is None else limit_sigma
     depth_sigma = _checks.parameter(depth_sigma, "depth_sigma", above=0)
     limit_sigma = _checks.parameter(limit_sigma, "limit_sigma", least=0)
-    if depths is None:
-        return None
     if not isinstance(depths, Mapping):
         raise TypeError(
             f"depths must map each band's label to a magnitude, not {depths!r:.60}."

@@ -160,6 +160,27 @@ def test_notebook_display_escapes_the_cuts_name(camera):
     assert "<th>fraction</th>" in html
 
 
+@pytest.mark.parametrize(
+    "model", ["inoue2014", igm.IGMTransmission(igm.FixedAbsorbers([2.9], [1]))]
+)
+def test_a_fraction_of_identical_sources_draws_a_warning(model):
+    camera = igm.Photometer(FLAT, BANDS, model=model)
+    with pytest.warns(igm.IGMWarning, match="all alike"):
+        assert igm.selection_fraction(camera, clear, 3, 10).fraction == 0
+    assert_binomial(noisy(camera, lambda m: m["R"] < 26, 26), 0.5)
+
+
+def test_a_resolved_forest_scatters_a_band_that_no_lyman_limit_reaches():
+    bands = {"G": ([4400, 4500] * u.AA, [1, 1]), "R": BANDS["R"]}
+    camera = igm.Photometer(FLAT, bands, model="inoue2014_resolved")
+    mean = camera.observe_mean(3).color("G", "R").value
+    result = igm.selection_fraction(camera, lambda m: m["G"] - m["R"] > mean, 3, 60, 1)
+    colors = camera.observe(camera.model.sample(3, 60, 1)).color("G", "R").value
+    assert result.counts == np.sum(colors > mean)
+    assert_binomial(result, 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:The model's sightlines are all alike")
 def test_an_undefined_colour_fails_the_cut_with_a_warning():
     wall = igm.IGMTransmission(igm.FixedAbsorbers([7], [1e9]))
     dark = igm.Photometer(FLAT, BANDS, model=wall)
@@ -185,7 +206,10 @@ def test_an_undefined_colour_fails_the_cut_with_a_warning():
         ({"depths": DEPTHS | {"V": 1}}, ValueError, "no band 'V'"),
         ({"depths": DEPTHS | {"U": np.nan}}, ValueError, "depth of 'U'"),
         ({"depths": DEPTHS | {"U": 5 * u.nJy}}, u.UnitsError, "nJy"),
-        ({"limit_sigma": -1}, ValueError, "limit_sigma"),
+        ({"depths": DEPTHS, "limit_sigma": -1}, ValueError, "limit_sigma"),
+        ({"depths": DEPTHS, "depth_sigma": 0}, ValueError, "depth_sigma"),
+        ({"depth_sigma": 5}, TypeError, "only with depths"),
+        ({"limit_sigma": 0}, TypeError, "only with depths"),
     ],
 )
 def test_bad_input_is_named(camera, options, error, words):
