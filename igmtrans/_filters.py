@@ -7,12 +7,13 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.modeling import CompoundModel
 from astropy.table import MaskedColumn, Table
 from synphot import Empirical1D, SpectralElement
 
 from ._datasets import bundled, original
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
-from ._datasets.provenance import Provenance, submodels
+from ._datasets.provenance import Provenance
 from ._errors import DataNotFoundError
 from ._io.columns import read_table
 from ._io.curves import EDGE
@@ -90,6 +91,7 @@ def load_filter(
     if isinstance(source, str | os.PathLike):
         table, record = _read(source, hdu)
     else:
+        refuse_options("a filter in memory", hdu=hdu)
         table, record = _copy(source)
     return record.attach(_bandpass(*response_curve(table, **options)))
 
@@ -171,12 +173,20 @@ def _from_synphot(band: SpectralElement) -> SpectralElement:
     if isinstance(model, Empirical1D):
         table = from_model(model, u.one, record.name)
         return record.attach(_bandpass(*response_curve(table)))
-    band = deepcopy(band)
-    if any(isinstance(leaf, Empirical1D) for leaf in submodels(model)):
-        ends = band.waverange
-        if band(ends).value.any():  # a table inside it is holding its end value
-            band = band * _bandpass(ends.value, np.ones(2))
-    return record.attach(band)
+    return record.attach(SpectralElement(_bounded(model, record.name)))
+
+
+def _bounded(model: Any, name: str) -> Any:
+    """Copy a model, with each table in it zero outside its own rows."""
+    if isinstance(model, Empirical1D):
+        # A factor in a product may exceed 1 without being in per cent.
+        peak = np.nanmax(model.lookup_table)
+        wavelength, response = response_curve(from_model(model, u.one, name))
+        return _bandpass(wavelength, response * (peak / response.max())).model
+    if model.n_submodels == 1:
+        return deepcopy(model)
+    parts = (_bounded(part, name) for part in (model.left, model.right))
+    return CompoundModel(model.op, *parts)
 
 
 def _read(source: Any, hdu: int | str | None) -> tuple[RawTable, Provenance]:
@@ -184,6 +194,7 @@ def _read(source: Any, hdu: int | str | None) -> tuple[RawTable, Provenance]:
     if isinstance(source, str):
         name = source.lower()
         if file := original.FILTERS.get(name.removeprefix(original.PREFIX)):
+            refuse_options(f"the 2011 filter {name}", hdu=hdu)
             warn_if_hidden(name, original.FILTER_FOLDERS)
             return original.load(f"filters/{file}.dat", name)
     if member := find_member(source, original.FILTER_FOLDERS):

@@ -24,6 +24,7 @@ from ._io.flux import flux_curve
 from ._io.objects import from_arrays, from_model, from_object
 from ._io.table import RawTable
 from ._io.units import FLAM, LUMINOSITY, PHOTLAM, to_photlam
+from ._papers import HARRISON2011
 
 
 def load_spectrum(
@@ -53,7 +54,8 @@ def load_spectrum(
     log_flux : bool, optional
         Whether the values are log10 of the flux. Needed where they could be either.
     columns : pair of str or int, optional
-        The wavelength and flux columns, by name or by position from 0.
+        The wavelength and flux columns, by name or by position from 0. Needed to
+        take a column named like ``wave_obs`` as the rest frame.
     count_line : bool, optional
         Whether a text file starts with the 2011 format's count and wavelength
         multiplier. `True` also accepts a count that disagrees with the rows.
@@ -99,9 +101,11 @@ def load_spectrum(
         require_path(source, "spectrum", ["vega", *names])
         table, record = read_table(source, hdu), Provenance.of_file(source)
     elif hasattr(source, "spectral_axis") and hasattr(source, "flux"):
+        refuse_options("a specutils spectrum", hdu=hdu)
         table, z = _from_specutils(source)
         record = Provenance("spectrum", f"{type(source).__name__} object")
     else:
+        refuse_options("a spectrum in memory", hdu=hdu)
         table = from_object(source, "spectrum")
         record = Provenance(table.meta.get("name", "spectrum"), table.label)
     wavelength, flux = flux_curve(table, **options)
@@ -210,7 +214,7 @@ def _tabulated(wavelength: np.ndarray, photlam: np.ndarray) -> SourceSpectrum:
 
 
 def _starburst99(member: str, name: str) -> SourceSpectrum:
-    references = [starburst99_grid.REFERENCE, original.REFERENCE]
+    references = [starburst99_grid.REFERENCE, HARRISON2011]
     spectrum = _tabulated(*starburst99_grid.photon_flux(member))
     return Provenance(name, original.origin(member), references).attach(spectrum)
 

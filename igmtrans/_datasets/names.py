@@ -52,4 +52,5 @@ def refuse_options(what: str, **options: Any) -> None:
     """Refuse reading options for a source on which they would have no effect."""
     given = [name for name, value in options.items() if value is not None]
     if given:
-        raise ValueError(f"{given[0]}= is for files and tables, not for {what}.")
+        uses = "files in FITS format" if given[0] == "hdu" else "files and tables"
+        raise ValueError(f"{given[0]}= is for {uses}, not for {what}.")

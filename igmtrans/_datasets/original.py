@@ -9,12 +9,12 @@ from .._errors import DataNotFoundError
 from .._io.columns import parse_table, read_table
 from .._io.files import stem
 from .._io.table import RawTable
+from .._papers import HARRISON2011
 from . import bundled
 from .download import fetch
 from .provenance import Provenance
 
 PREFIX = "original:"
-REFERENCE = "Harrison, Meiksin & Stock 2011, arXiv:1105.6208"
 FILTER_FOLDERS = ("filters",)
 SPECTRUM_FOLDERS = ("starburstSpectra", "uploadedSpectra")
 
@@ -129,7 +129,7 @@ def load(
     member: str, name: str | None = None, hdu: int | str | None = None
 ) -> tuple[RawTable, Provenance]:
     """Read one file, and return it with its record."""
-    references = [REFERENCE] if is_published(member) else []
+    references = [HARRISON2011] if is_published(member) else []
     return read(member, hdu), Provenance(
         name or stem(member), origin(member), references
     )

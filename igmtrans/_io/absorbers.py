@@ -17,6 +17,12 @@ from .table import Column, RawTable, shown
 
 _REDSHIFT = r"(z|redshift)(_?(abs|lls|i))?"
 _DEPTH = r"(tau|τ|optical_depth|depth)(_?(l|ll|lls|912|i))?"
+# A heading with spaces in its names, such as "z log N(HI)", is left as a title.
+_OTHER_HEADING = re.compile(
+    r"(?<![a-z])(log|(ln|n[ _(]*hi?|hi|b|doppler|density)(?![a-z]))"
+    r"|^\W*(tau|τ|optical|depth)",
+    re.IGNORECASE,
+)
 _INTEGER = re.compile(r"(?:k\s*=\s*)?(\d{1,18})(?:\.0*)?", re.IGNORECASE)
 
 
@@ -38,13 +44,16 @@ def read_absorber_list(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         if np.unique(table.columns[index].values).size > 1:
             raise table.error("this holds several sightlines. Use Sightlines.read.")
     z, tau = table.matching(_REDSHIFT), table.matching(_DEPTH)
-    # A second column under another name may be log tau, or a column density.
-    if len(table.columns) == 2 and not z and not tau:
-        z, tau = [0], [] if table.matching(r"(log|ln|n_?h|n$|col).*") else [1]
+    found = table.choices()
+    # Under other names, the two may be swapped, or one may be a column density.
+    if _OTHER_HEADING.search(table.title[:200]):
+        found = f"the heading {shown(table.title)}"
+    elif len(table.columns) == 2 and not any(c.name or c.unit for c in table.columns):
+        z, tau = [0], [1]
     if len(z) != 1 or len(tau) != 1:
         raise table.error(
             "expected two unnamed columns, or columns named z and tau, but found "
-            f"{table.choices()}."
+            f"{found}. Head the redshift z, and the Lyman-limit optical depth tau."
         )
     table.check_count("Correct or remove the count")
     return _checked(table, table.columns[z[0]], table.columns[tau[0]])

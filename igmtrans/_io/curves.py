@@ -9,7 +9,14 @@ import astropy.units as u
 import numpy as np
 
 from .._errors import IGMWarning
-from .table import Column, CountLine, RawTable, shown
+from .table import (
+    UNCERTAINTY,
+    Column,
+    CountLine,
+    RawTable,
+    UnsuitedArgumentError,
+    shown,
+)
 from .units import is_spectral, parse_unit
 
 Columns = Sequence[str | int] | None
@@ -21,7 +28,13 @@ _WAVELENGTH = (
     r"((rest|vacuum|vac)_?)?(wavelengths?|wavelen|wave|wav|wl|lambda|lam|λ|"
     r"frequency|freq|nu|spectral_axis)(_.*)?"
 )
-_UNCERTAINTY = r"(.*_)?(e|.*err|.*error|unc.*|sig.*|std|i?var.*|flag|mask)(_.*)?"
+_NOT_A_LENGTH = r"(.*_)?(freq.*|nu|ν|energy|wave_?number)(_.*)?"
+_ROW_NUMBER = r"|index|idx|id|row|unnamed_0"
+# One whole word: "r" may be a band, and "trans_atm" one part of the whole.
+_PLAIN_NAME = (
+    r"(log(_?10)?_?)?+([^\W_]{2,}|[fl](?=_(lam|lambda|λ|nu|ν)))"
+    r"(_(lam|lambda|λ|nu|ν|density|curve|total|rest|percent))*"
+)
 
 
 def is_logarithm(column: Column) -> bool:
@@ -93,6 +106,11 @@ def take_count_line(table: RawTable, count_line: bool | None) -> None:
         )
 
 
+def _is_plainly_named(column: Column) -> bool:
+    name = column.name.removesuffix(str(column.unit or ""))
+    return bool(re.fullmatch(_PLAIN_NAME, Column(column.values, name).key))
+
+
 def pick_columns(
     table: RawTable, columns: Columns, names: str, what: str
 ) -> tuple[Column, Column]:
@@ -106,7 +124,7 @@ def pick_columns(
         if first is second:
             raise ValueError(f"columns={columns!r} picks the same column twice.")
         return first, second
-    errors = set(table.matching(_UNCERTAINTY))
+    errors = set(table.matching(UNCERTAINTY))
     x = set(table.matching(_WAVELENGTH)) - errors or {
         i
         for i, c in enumerate(table.columns[:100])
@@ -117,7 +135,10 @@ def pick_columns(
     if len(table.columns) == 2:
         if len(x) != 1:
             x = {0, 1} - y if len(y) == 1 else {0}
-        y = {0, 1} - x
+        y = {0, 1} - x - set(table.matching(r"(.*_)?(err|error|uncertainty|ivar)"))
+    elif len(y) == 1 and not _is_plainly_named(table.columns[min(y)]):
+        numeric = {i for i, column in enumerate(table.columns) if column.is_numeric}
+        y |= numeric - errors - x - set(table.matching(_ROW_NUMBER))
     if len(x) != 1 or len(y) != 1:
         raise table.error(
             f"cannot tell the wavelength and the {what} among the {table.choices()}. "
@@ -143,9 +164,10 @@ def settle_unit(
             f"{argument}={str(given)!r} is not a unit like {examples[argument]}."
         )
     if fits(own) and own != unit and getattr(own, "physical_unit", None) != unit:
-        raise table.error(
-            f"its own unit is {shown(own)}, but {argument}= is {shown(unit)}. "
-            f"Leave {argument}= out, or correct the source."
+        raise UnsuitedArgumentError.of(
+            argument,
+            f"{table.label}: its own unit is {shown(own)}, but {argument}= is "
+            f"{shown(unit)}. Leave {argument}= out, or correct the source.",
         )
     return own if fits(own) else unit
 
@@ -174,7 +196,13 @@ def angstroms(table: RawTable, column: Column, wavelength_unit: Any) -> np.ndarr
             raise table.error(f"the wavelength unit is stated as {unit} and as {own}.")
         unit = own if is_spectral(own) else unit
     unit = settle_unit(table, unit, wavelength_unit, "wavelength_unit", is_spectral)
-    if unit is None and head and not column.unit:
+    is_bare = not (column.unit or statements[1])
+    if (
+        unit is None
+        and head
+        and is_bare
+        and not re.fullmatch(_NOT_A_LENGTH, column.key)
+    ):
         unit = u.AA  # what a count alone means in the 2011 format
     if unit is None:
         example = "wavelength_unit='Angstrom'"

@@ -1,5 +1,6 @@
 """From a table to a spectrum's photon flux."""
 
+import re
 from typing import Any
 
 import astropy.units as u
@@ -15,10 +16,22 @@ from .curves import (
     take_count_line,
     unit_error,
 )
-from .table import Column, RawTable
-from .units import FLAM, LUMINOSITY, is_flux, is_luminosity, parse_unit, to_photlam
+from .table import Column, RawTable, shown
+from .units import (
+    FLAM,
+    LUMINOSITY,
+    is_flux,
+    is_luminosity,
+    is_spectral,
+    parse_unit,
+    to_photlam,
+)
 
 _NAMES = r"flux\w*|f|l|[fl]_?(lam|lambda|λ|nu|ν)|photlam|lum|luminosity|spec|spectrum"
+# The headings that agree with the 2011 format's f_lambda or L_lambda.
+_PER_ANGSTROM = (
+    r"(log(_?10)?_?)?(flux|f|l|lum|luminosity|spec|spectrum)?_?(lam|lambda|λ)?"
+)
 _LEAST_LUMINOSITY = 1e20  # erg/s/Angstrom; far above any flux, far below any star
 
 
@@ -55,6 +68,35 @@ def _is_log(table: RawTable, wavelength: np.ndarray, y: Column, unit: Any) -> bo
     )
 
 
+def _require_rest_frame(table: RawTable, x: Column) -> None:
+    """Refuse wavelengths that the headings mark as observed."""
+    has_rest = any(
+        c is not x and "rest" in c.key and is_spectral(parse_unit(c.unit))
+        for c in table.columns[:100]
+    )
+    if "obs" in f"{x.key} {x.unit}".lower() or (has_rest and "rest" not in x.key):
+        raise table.error(
+            f"{shown(x.name)} seems to be in the observed frame, but a spectrum must "
+            "be in its rest frame. Divide it by 1 + z, or pick the rest wavelength "
+            f"and the flux among the {table.choices()}, as in columns=(0, 1)."
+        )
+
+
+def _stated_unit(table: RawTable, y: Column, flux_unit: Any) -> Any:
+    """Return the flux unit of the column or of the whole table, which must agree."""
+    general = table.meta.get("fluxunit")
+    if not general or not str(y.unit or ""):
+        return general or y.unit
+    units = parse_unit(y.unit), parse_unit(general)
+    both = f"the flux unit is stated as {shown(general)} and as {shown(y.unit)}"
+    if all(map(is_flux, units)):
+        if units[0] != units[1]:
+            raise table.error(f"{both}. Remove the wrong one.")
+    elif flux_unit is None:  # the one that is not understood may be a factor
+        raise table.error(f"{both}. Remove one, or confirm the unit with flux_unit=.")
+    return y.unit if is_flux(units[0]) else general
+
+
 def flux_curve(
     table: RawTable,
     wavelength_unit: Any = None,
@@ -68,12 +110,13 @@ def flux_curve(
         raise ValueError(f"log_flux must be True, False or None, not {log_flux!r}.")
     take_count_line(table, count_line)
     x, y = pick_columns(table, columns, _NAMES, "flux")
+    if columns is None:
+        _require_rest_frame(table, x)
     wavelength = angstroms(table, x, wavelength_unit)
-    y.unit = (
-        y.unit if is_flux(parse_unit(y.unit)) else table.meta.get("fluxunit", y.unit)
-    )
+    y.unit = _stated_unit(table, y, flux_unit)
     unit = settle_unit(table, y.unit, flux_unit, "flux_unit", is_flux)
-    if unit is None and (y.unit or not table.count_line):
+    is_2011 = table.count_line and not y.unit and re.fullmatch(_PER_ANGSTROM, y.key)
+    if unit is None and not is_2011:
         example = "flux_unit='flam', 'Jy' or 'erg/s/Angstrom'"
         raise unit_error(table, y.unit, "flux density", example)
     table.require(~np.isnan(y.values), y, "a flux must be a number")

@@ -10,6 +10,28 @@ import numpy as np
 
 from .._errors import FileFormatError
 
+# Grouped digits that cannot be a decimal comma or two cells of a CSV row.
+GROUPED = re.compile(
+    r"(?<![\d.,])[1-9]\d{0,2}"
+    r"(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+|([,.])\d{3}(?:\1\d{3})+"
+    r"|(?:['’ \u2009\u202f]\d{3})+(?:[.,]\d+)?)(?!\d)"
+)
+UNGROUP = "has a thousands separator. Save the file without them."
+UNCERTAINTY = r"(.*_)?(e|.*err|.*error|unc.*|sig(?!nal).*|std|i?var.*|flag|mask)(_.*)?"
+
+
+class UnsuitedArgumentError(FileFormatError):
+    """The file can be read only without the reader's `argument`."""
+
+    argument = ""
+
+    @classmethod
+    def of(cls, argument: str, message: str) -> "UnsuitedArgumentError":
+        """Return the error to raise."""
+        error = cls(message)
+        error.argument = argument
+        return error
+
 
 def shown(text: object, width: int = 40) -> str:
     """Quote a piece of a file so that a message stays one short line."""
@@ -31,6 +53,11 @@ class Column:
         """The name in lower case, with one underscore between words."""
         return "_".join(re.findall(r"[^\W_]+", self.name.lower()))
 
+    @property
+    def is_numeric(self) -> bool:
+        """Whether any cell is a number."""
+        return not np.isnan(self.values).all()
+
 
 @dataclass
 class CountLine:
@@ -51,6 +78,7 @@ class RawTable:
     meta: dict[str, str] = field(default_factory=dict)  # keys: lower-case letters
     count_line: CountLine | None = None
     is_text: bool = False  # plain columns or CSV
+    title: str = ""  # the line above the rows, if it does not name the columns
 
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
@@ -75,6 +103,8 @@ class RawTable:
         cell = f"{column.values[row]:g}"
         if column.first_text and column.first_text[0] == row:
             cell = shown(column.first_text[1]) if column.first_text[1] else "missing"
+            if GROUPED.fullmatch(column.first_text[1].lstrip("+-")):
+                raise self.error(f"{cell} {UNGROUP}", row)
         raise self.error(f"{rule}, but it is {cell}. Correct or remove the row.", row)
 
     def check_count(self, advice: str) -> None:

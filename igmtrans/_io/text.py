@@ -19,7 +19,7 @@ from .cells import (
     split,
     to_number,
 )
-from .table import Column, CountLine, RawTable, meta_key, shown
+from .table import GROUPED, UNGROUP, Column, CountLine, RawTable, meta_key, shown
 from .units import is_spectral, parse_unit, split_heading
 
 _HEAD = 2000  # lines within which the rows must begin
@@ -106,13 +106,18 @@ def _words(text: str) -> list[str]:
     return [" ".join(parts) for parts in words]
 
 
-def _layout(texts: list[str], label: str) -> _Layout:
-    texts = [text for text in texts if re.search(r"\d", text)]
+def _layout(lines: list[_Line], label: str) -> _Layout:
+    texts = [line.text for line in lines if re.search(r"\d", line.text)]
     sample = texts[len(texts) // 2 :][-_SAMPLE:]
     delimiter = find_delimiter(sample)
     rows = [split(text, delimiter) for text in sample]
     rows = [cells for cells in rows if any(map(is_number, cells))]
     if not rows:
+        for line in lines:
+            for cell in split(line.text, delimiter):
+                if GROUPED.fullmatch(cell.lstrip("+-")):
+                    place = f"{label}, line {line.number}"
+                    raise FileFormatError(f"{place}: {shown(cell)} {UNGROUP}")
         raise FileFormatError(
             f"{label}: found no rows of numbers. Save the table as plain columns, "
             "CSV, ECSV, FITS or VOTable."
@@ -222,7 +227,7 @@ def read_text(data: bytes, label: str) -> RawTable:
     """Read a table in which every row is a line."""
     stream = content(data, label)
     head = _take_head(stream)
-    layout = _layout([line.text for line in head if not line.is_comment], label)
+    layout = _layout([line for line in head if not line.is_comment], label)
     plain = [i for i, line in enumerate(head) if not line.is_comment]
     if _count_line(head[plain[0]], layout):  # a spreadsheet pads it to look like a row
         del plain[0]
@@ -244,10 +249,19 @@ def read_text(data: bytes, label: str) -> RawTable:
     table.count_line = counts[0] if counts else None
     for line in above:
         if setting := _SETTING.match(line.text[:200]):
-            table.meta[meta_key(setting[1])] = setting[2].strip(" \t,;\"'")
+            key, value = meta_key(setting[1]), setting[2].strip(" \t,;\"'")
+            first = table.meta.setdefault(key, value)
+            if key.endswith("unit") and parse_unit(first) != parse_unit(value):
+                raise FileFormatError(
+                    f"{label}, line {line.number}: the {setting[1].lower()} is stated "
+                    f"as {shown(first)} and as {shown(value)}. Remove the wrong one."
+                )
+            table.meta[key] = value
     above = [line for line in above if not _SETTING.match(line.text[:200])]
     for column, heading in zip(table.columns, _header(above, layout), strict=True):
         column.name, column.unit = heading
+    if above and not any(column.name for column in table.columns):
+        table.title = above[-1].text.strip()
     table.columns = [column for column in table.columns if not _is_padding(column)]
     return table
 

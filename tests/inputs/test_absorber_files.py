@@ -28,6 +28,8 @@ def saved(tmp_path):
         "# z tau\n2.5\t0.9\r\n\r\n1.25\t3D1\r\n",
         "Tau_LL,name,Z_abs\n0.9,a,2.5\n30,b,1.25\n",
         "tau z\n0.9 2.5\n30 1.25\n",
+        "redshift,tau_LL\n2.5,0.9\n1.25,30\n",
+        "# Seen towards a quasar\n2.5 0.9\n1.25 30\n",
         "2;\n2,5;0,9\n1,25;30\n",
     ],
 )
@@ -53,6 +55,11 @@ def test_shortest_absorber_lists(saved, text, expected):
         ("z logNHI\n2.5 17.5\n", "columns named z and tau"),
         ("z log_tau\n2.5 0.5\n", "columns named z and tau"),
         ("zed NHI\n2.5 1e17\n", "columns named z and tau"),
+        ("tauLyC zsys\n1.2 2.5\n", "'tauLyC', 'zsys'. Head the redshift z"),
+        ("z_DLA HI\n2.9 20.3\n", "columns named z and tau"),
+        ("# z_sys b\n2.5 30\n", "columns named z and tau"),
+        ("# z log N(HI)\n2.9 20.3\n", "found the heading 'z log N"),
+        ("optical depth redshift\n1.2 2.5\n", "found the heading"),
         ("2.5 0.9 1\n1 30 2\n", "3 unnamed columns"),
         ("sightline z tau\n0 2.5 1\n1 2.5 1\n", "Sightlines.read"),
         (JAVA, "line"),
@@ -106,11 +113,38 @@ def test_bad_java_sightlines(saved, text, message):
         ("id,Z_spec,z_err\na,3,1\nb,2.5,1\nc,0,\n", None),
         ("name;z\nNGC 1;3\nNGC 2;2,5\nNGC 3;0\n", None),
         ("z_spec z_phot\n1 3\n1 2.5\n1 0\n", "z_phot"),
+        ("id,ra,dec,z\n1,9,9,3\n2,9,9,2.5\n3,9,9,0\n", None),
+        ("z,z_mag,zwarn,z_lo\n3,9,9,1\n2.5,9,9,1\n0,9,9,1\n", None),
+        ("g,r,redshift\n9,9,3\n9,9,2.5\n9,9,0\n", None),
+        ("z_peak\n3\n2.5\n0\n", None),
         ("1 3\n2 2.5\n3 0\n", 1),
     ],
 )
 def test_redshifts_keep_their_order(saved, text, column):
     assert read_redshifts(saved(text), column).tolist() == [3, 2.5, 0]
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "id,u,g,r,i,z,z_peak",
+        "id,g,r,i,z",
+        "id,z,z_true",
+        "id,x,y,z,zred",
+        "id,x,y,z",
+        "z_spec,lp_zbest",
+        "id,z (mag)",
+        "id",
+        "mag",
+        "z_mag",
+    ],
+)
+def test_doubtful_redshifts_have_to_be_chosen(saved, heading):
+    row = "9," * heading.count(",")
+    path = saved(f"{heading}\n{row}3.5\n{row}2.5\n")
+    with pytest.raises(igm.FileFormatError, match=r"cannot tell.*column="):
+        read_redshifts(path)
+    assert read_redshifts(path, heading.count(",")).tolist() == [3.5, 2.5]
 
 
 def test_redshifts_from_fits(tmp_path):

@@ -175,3 +175,119 @@ def test_missing_file_and_folder(path):
         igm.load_filter(str(path))
     with pytest.raises(igm.FileFormatError, match="not a file"):
         igm.load_spectrum(path.parent)
+
+
+def table(heading):
+    """Return a CSV whose second column peaks at 0.7, and the others at 0.9."""
+    more = ",0.9" * (heading.count(",") - 1)
+    return f"{heading}\n" + ROWS.replace(" ", ",").replace("\n", f"{more}\n")
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "wavelength_AA,u,g,r,i,z",
+        "wave[AA],filter,T_atm,total",
+        "wave[AA],filter,trans_atm,total",
+        "wave[AA],p,s",
+        "wave[AA],signal,T",
+    ],
+)
+def test_a_letter_or_a_part_is_not_picked_among_other_columns(path, heading):
+    assert "columns=" in refusal(igm.load_filter, path, table(heading))
+    assert igm.load_filter(path, columns=(0, 1))(4200 * u.AA) == 0.7
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["wave[AA],T", "wave[AA],T,T_err", "wave[AA],R,index", "wave[AA],throughput,qe"],
+)
+def test_a_response_that_leaves_no_doubt(path, heading):
+    path.write_text(table(heading))
+    assert igm.load_filter(path)(4200 * u.AA) == 0.7
+
+
+@pytest.mark.parametrize(
+    ("heading", "cause"),
+    [
+        ("wave[A],best[Jy],f[Jy]", "cannot tell"),
+        ("wave[A],best[Jy],log_f[Jy]", "cannot tell"),
+        ("wave[A],best[Jy],flux_lo[Jy]", "cannot tell"),
+        ("wave[A],flux_err[Jy]", "cannot tell"),
+        ("wave_obs[A],flux[Jy]", "observed frame"),
+        ("Observed wavelength (A),flux[Jy]", "observed frame"),
+        ("wave_obs[A],flux[Jy],restframe[A]", "observed frame"),
+        ("wave[A],flux[Jy],restframe[A]", "observed frame"),
+    ],
+)
+def test_doubtful_spectrum_columns_have_to_be_chosen(path, heading, cause):
+    message = refusal(igm.load_spectrum, path, table(heading))
+    assert cause in message
+    assert "columns=" in message
+    spectrum = igm.load_spectrum(path, columns=(0, 1))
+    assert spectrum(4200, flux_unit="Jy").value == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "wave_rest[A],f_nu[Jy],sky",
+        "wave[A],flux_Jy,quality",
+        "wave[A],Flux density (Jy),sky",
+        "# flux unit: Jansky\nwave[A],f[Jy]",
+    ],
+)
+def test_a_flux_that_leaves_no_doubt(path, heading):
+    path.write_text(table(heading))
+    assert igm.load_spectrum(path)(4200, flux_unit="Jy").value == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize(
+    ("head", "cause"),
+    [
+        ("# flux unit: Jy\nwave[A] flux[uJy]", "stated as 'Jy' and as 'uJy'"),
+        ("# flux unit: Jy\n# flux unit: uJy\nwave[A] flux", "line 2: the flux unit"),
+        ("# flux unit: Jy\nwave[A] flux[1e-6]", "flux_unit="),
+        ("# flux unit: 1e-6\nwave[A] flux[Jy]", "flux_unit="),
+        ("5\nwave fnu", "flux_unit="),
+        ("5\nwave L_nu", "flux_unit="),
+        ("5\nwave photlam", "flux_unit="),
+        ("5\nnu flux", "wavelength_unit="),
+    ],
+)
+def test_statements_of_the_unit_must_agree(path, head, cause):
+    assert cause in refusal(igm.load_spectrum, path, f"{head}\n{ROWS}", log_flux=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"), [("flux", None), ("f_lambda", None), ("fnu", "fnu")]
+)
+def test_heading_under_a_count(path, name, unit):
+    path.write_text(f"2\nwave {name}\n900 1e-28\n1500 1e-28\n")
+    flux = igm.load_spectrum(path, flux_unit=unit)(900, flux_unit=unit or "flam")
+    assert flux.value * 1e28 == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        '"{},000.5","2,000.5"',
+        '"{},000.5",2.5',
+        "{}.000,5;2.000,5",
+        "{}'000.5,2'000.5",
+        '"{},000,000","2,000,000"',
+    ],
+)
+def test_thousands_separators_are_named(path, row):
+    heading = "wave[A];flux[Jy]" if ";" in row else "wave[A],flux[Jy]"
+    text = "\n".join([heading, *map(row.format, (1, 2, 3))])
+    message = refusal(igm.load_spectrum, path, text)
+    assert "line 2" in message
+    assert "thousands separator" in message
+
+
+@pytest.mark.parametrize("load", [igm.load_filter, igm.load_spectrum])
+def test_hdu_is_for_fits_files_only(path, load):
+    assert "not a FITS file, so leave hdu= out" in refusal(load, path, ROWS, hdu=1)
+    with pytest.raises(ValueError, match="hdu= is for files in FITS format"):
+        load(([4000, 5000] * u.AA, [1, 1]), hdu=1)
