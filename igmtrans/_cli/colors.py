@@ -65,7 +65,7 @@ def run(args: Namespace) -> None:
     cosmology = args.cosmology or "Planck18"
     camera = Photometer(**curves.load(args), model=scene.model, cosmology=cosmology)
     options = {"workers": args.workers, "progress": scenes.progress(args)}
-    n = _N_RESOLVED if model.is_resolved(scene.model) else _N
+    n = _N_RESOLVED if scene.model._gas.is_resolved else _N
     if args.stream:
         _stream(args, scene, camera, n, options)
         return
@@ -121,7 +121,7 @@ def _check(args: Namespace, scene: Scene, n_colors: int) -> None:
         )
     elif np.ndim(scene.z):
         raise UsageError("--java-folder needs sources at a single redshift.")
-    elif model.is_resolved(scene.model):
+    elif scene.model._gas.is_resolved:
         raise UsageError("--java-folder cannot hold the lines of a resolved forest.")
 
 

@@ -2,14 +2,17 @@
 
 import os
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 
 from .._config import conf
+from .._io.table import UnsuitedArgumentError
 from . import flags
 from .flags import Parser, UsageError
 from .messages import blame
@@ -33,7 +36,7 @@ _READER: dict[str, tuple[Any, str, dict[str, Any]]] = {
     ),
     "columns": (("X", "Y"), "by name, or position from 0", {"nargs": 2}),
     "count_line": ("yes|no", "whether the first line counts the rows", _YES_NO),
-    "hdu": ("HDU", "FITS extension", {"type": flags.hdu}),
+    "hdu": ("HDU", flags.HDU_HELP, {"type": flags.hdu}),
 }
 
 
@@ -105,7 +108,8 @@ def add_flags(parser: Parser) -> None:
 
     add = parser.add_argument_group(
         "reading your own files",
-        "For what a file does not state. --filter-* flags apply to each file of yours.",
+        "For what a file does not state. --filter-* flags apply to each file of "
+        "yours, but a file keeps the unit that it states.",
     ).add_argument
     for kind in ("spectrum", "filter", "vega"):
         for name, flag in _reader_flags(kind).items():
@@ -145,6 +149,25 @@ def colors(args: Namespace) -> tuple[list[str], list[tuple[int, int]]]:
     return names, [(names.index(a), names.index(b)) for a, b in pairs]
 
 
+def files(args: Namespace) -> Iterator[tuple[str, str | Path]]:
+    """Yield the flag and path of each file that a spectrum or band may come from."""
+    from .._datasets import names, original
+
+    spectra = flags.given(args, ["--spectrum", "--vega"])
+    named = [(flag, flags.value(args, flag)) for flag in spectra]
+    named += [("--bands", name) for name in flags.value(args, "--bands") or ()]
+    named += [
+        ("--color", n) for pair in flags.value(args, "--color") or () for n in pair
+    ]
+    for flag, name in named:
+        parts = (
+            original.SPECTRUM_FOLDERS if flag in spectra else original.FILTER_FOLDERS
+        )
+        with data_folder(args), blame(flag):
+            root, member = original.folder(), names.find_member(name, parts)
+        yield flag, root / member if root and member else name
+
+
 def load(args: Namespace) -> dict[str, Any]:
     """Return the ``spectrum``, ``bands``, ``system`` and ``vega`` of a `Photometer`."""
     if args.system != "Vega":
@@ -166,10 +189,18 @@ def load(args: Namespace) -> dict[str, Any]:
 
 
 def _spectrum(args: Namespace) -> Any:
+    from .._datasets import names, original
+    from .._io.files import stem
     from .._spectra import bpass, starburst99
 
     name = (args.spectrum or "bpass").lower()
-    if (grid := {"bpass": bpass, "starburst99": starburst99}.get(name)) is None:
+    grids: dict[str, Any] = {"bpass": bpass, "starburst99": starburst99}
+    if (grid := grids.get(name)) is None:
+        parts = original.SPECTRUM_FOLDERS
+        with blame("--spectrum"):  # the library would not suggest the grids
+            if name != "vega" and not names.find_member(args.spectrum, parts):
+                known = [*grids, "vega", *map(stem, original.members(parts))]
+                names.require_path(args.spectrum, "spectrum", known)
         why = "needs --spectrum bpass or starburst99"
         flags.refuse(args, _POPULATION.values(), why)
         return _read_spectrum(args, "spectrum")
@@ -188,19 +219,32 @@ def _read_spectrum(args: Namespace, kind: str) -> Any:
 
 
 def _bands(args: Namespace) -> list[Any]:
-    from .._filters import load_filter
-
     names, sources = _reader_flags("filter"), colors(args)[0]
     with blame("--bands"):
         own = [source for source in sources if _is_own(source)]
     if not own:
         flags.refuse(args, names.values(), "has no effect: no band is a file of yours")
     bands = []
+    unsuited: Counter[str] = Counter()
     for source in sources:
         options = flags.keywords(args, names) if source in own else {}
         with blame("--bands" if source in (args.bands or ()) else "--color", names):
-            bands.append(load_filter(source, **options))
+            bands.append(_band(source, options, unsuited, len(own)))
     return bands
+
+
+def _band(source: str, options: dict[str, Any], unsuited: Counter[str], n: int) -> Any:
+    """Load a filter without the options that can only be for another of `n` files."""
+    from .._filters import load_filter
+
+    while True:
+        try:
+            return load_filter(source, **options)
+        except UnsuitedArgumentError as error:
+            unsuited[error.argument] += 1
+            if unsuited[error.argument] == n:
+                raise
+            del options[error.argument]
 
 
 def _is_own(source: str) -> bool:

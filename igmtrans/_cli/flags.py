@@ -15,6 +15,7 @@ import astropy.units as u
 from .. import _checks
 from .._io.units import parse_unit
 
+HDU_HELP = "name or number of the extension, for a FITS file only"
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")
 
 

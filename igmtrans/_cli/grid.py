@@ -15,7 +15,6 @@ from .._sightlines.containers import Sightlines
 from .._transmission.model import IGMTransmission
 from . import flags
 from .flags import UsageError
-from .model import is_resolved
 
 FLAGS = ("--min-wavelength", "--max-wavelength", "--step")
 
@@ -65,7 +64,7 @@ class Grid(NamedTuple):
 
     def transmission(self, model: IGMTransmission, source: Any) -> np.ndarray:
         """Return the curves of sightlines, or the exact mean at a redshift."""
-        if is_resolved(model):
+        if model._gas.is_resolved:
             # Point samples would hit or miss lines that are narrower than a step.
             return model.binned_transmission(self.edges, source).value
         if isinstance(source, Sightlines):
@@ -81,7 +80,7 @@ class Grid(NamedTuple):
             advice = "Use a larger --step, a lower --n, or --average"
             check_limit("max_array_size", n * size, "values", advice)
         result = np.zeros(size if mean else (n, size))
-        most = 64 if is_resolved(model) else 2**16
+        most = 64 if model._gas.is_resolved else 2**16
         with Progress(n, show) as line:
             for part in blocks(n, min(2**22 / size, most)):
                 curves = self.transmission(model, lines[part])

@@ -1,13 +1,17 @@
 """From flags to an `IGMTransmission`, alike for every subcommand."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
+
 from .._absorbers.base import Absorbers
 from .._absorbers.fixed import FixedAbsorbers
 from .._absorbers.published import InoueIwata2008, Meiksin2006
-from .._absorbers.resolved import ResolvedForest
+from .._errors import IGMWarning
+from .._model import describe, rebuild
 from .._opacity.damping import DampingWing
 from .._opacity.madau import MadauForest
 from .._opacity.meiksin import DiffuseIGM, MeiksinContinuum
@@ -123,11 +127,6 @@ def _owners(parameter: str) -> dict[str, Any]:
     }
 
 
-def is_resolved(model: IGMTransmission) -> bool:
-    """Tell whether every absorber of the model is drawn, with its lines."""
-    return isinstance(model.absorbers, ResolvedForest)
-
-
 def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
     """Return the model that the flags ask for, around any `replayed` sightlines."""
     if replayed is None:
@@ -148,17 +147,20 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
             raise UsageError("--madau-lines needs --model madau1995.")
         with blame(names={"n_lines": "--madau-lines"}):
             model = replace(model, forest=MadauForest(args.madau_lines))
-    return _with_wing(args, model)
+    model = _with_wing(args, model)
+    if replayed is not None and args.model:
+        _warn_of_lost_terms(args, replayed, model)
+    return model
 
 
 def _absorbers(args: Namespace, model: IGMTransmission) -> Absorbers | None:
     if model.absorbers is None:
         why = f"does not apply to --model {args.model}, whose mean includes them"
         flags.refuse(args, ["--no-absorbers"], why)
-    if model.absorbers is None or is_resolved(model):
+    if model.absorbers is None or model._gas.is_resolved:
         why = f"does not apply to --model {args.model}, which has its own absorbers"
         flags.refuse(args, ["--distribution", *_LLS.values()], why)
-    if is_resolved(model):
+    if model._gas.is_resolved:
         why = f"would replace the whole forest of --model {args.model}"
         flags.refuse(args, ["--fixed-absorbers"], why)
 
@@ -190,6 +192,8 @@ def _around(args: Namespace, lines: Sightlines) -> IGMTransmission:
         model = IGMTransmission.preset(args.model)
     elif lines.model is not None:
         return lines.model
+    elif not resolved and (saved := _saved_terms(lines)) is not None:
+        return saved
     elif lines.meta["model"] is not None or (resolved and lines.distribution is None):
         raise UsageError(
             f"--replay: {args.replay} was drawn with a model that the command cannot "
@@ -200,7 +204,7 @@ def _around(args: Namespace, lines: Sightlines) -> IGMTransmission:
     else:
         model = IGMTransmission()
 
-    if model.absorbers is None or is_resolved(model) != resolved:
+    if model.absorbers is None or model._gas.is_resolved != resolved:
         held = "a resolved forest" if resolved else "Lyman limit systems"
         raise UsageError(
             f"--model {args.model} does not suit --replay {args.replay}, which holds "
@@ -209,6 +213,33 @@ def _around(args: Namespace, lines: Sightlines) -> IGMTransmission:
     if resolved and lines.distribution not in (None, model.absorbers):
         raise UsageError("--model has no effect on a replayed forest. Leave it out.")
     return replace(model, absorbers=lines.distribution or model.absorbers)
+
+
+def _saved_terms(lines: Sightlines) -> IGMTransmission | None:
+    """Return the saved model, if only its absorbers are of the user's own class."""
+    if (record := lines.meta["model"]) is None:
+        return None
+    # The sightlines hold the absorbers, so an empty list can stand in for their class.
+    stand_in = {"absorbers": describe(FixedAbsorbers(np.empty(0), np.empty(0)))}
+    return rebuild(record | {"parameters": record["parameters"] | stand_in})
+
+
+def _warn_of_lost_terms(
+    args: Namespace, lines: Sightlines, model: IGMTransmission
+) -> None:
+    """Name the saved mean terms that ``--model`` leaves out."""
+    if (record := lines.meta["model"]) is None:
+        return
+    parts = record["parameters"]
+    saved = [parts.get("forest"), parts.get("diffuse"), *parts.get("extra", ())]
+    terms = [rebuild(term) or term["class"] for term in saved if term]
+    if lost := [str(term) for term in terms if term not in model._gas.terms]:
+        warnings.warn(
+            f"--model {args.model} discards mean terms that {args.replay} was saved "
+            f"with: {', '.join(lost)}.",
+            IGMWarning,
+            stacklevel=1,
+        )
 
 
 def _with_wing(args: Namespace, model: IGMTransmission) -> IGMTransmission:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from .._storage.atomic import check_target
-from . import figures, flags, java
+from . import curves, figures, flags, java
 from .flags import Parser, UsageError
 from .messages import blame
 
 _TABLES = ("--output", "--save-sightlines")
-_INPUTS = ("--replay", "--catalog", "--fixed-absorbers", "--spectrum", "--vega")
+_INPUTS = ("--replay", "--catalog", "--fixed-absorbers")
 
 
 def add_flags(parser: Parser, table: str) -> Any:
@@ -48,18 +48,28 @@ def check(args: Namespace) -> None:
     if not targets:
         flags.refuse(args, ["--overwrite"], "has no effect: no file would be replaced")
 
-    inputs = {flag: flags.value(args, flag) for flag in flags.given(args, _INPUTS)}
-    taken = {Path(name).expanduser().resolve(): flag for flag, name in inputs.items()}
+    inputs = [(flag, flags.value(args, flag)) for flag in flags.given(args, _INPUTS)]
+    inputs += curves.files(args)
+    taken = {_identity(name): flag for flag, name in inputs}
     for flag, name in targets:
-        if (place := Path(name).expanduser().resolve()) in taken:
-            raise UsageError(
-                f"{flag} would replace {name}, which {taken[place]} names."
-            )
-        taken[place] = flag
+        if (file := _identity(name)) in taken:
+            raise UsageError(f"{flag} would replace {name}, which {taken[file]} names.")
+        taken[file] = flag
+        place = Path(name).expanduser().resolve()
         with blame(flag):
             check_target(name, bool(args.overwrite))
             if not os.access(place.parent, os.W_OK | os.X_OK):
                 raise PermissionError(f"The folder {place.parent} is not writable.")
+
+
+def _identity(name: str | Path) -> object:
+    """Return what is equal for two names of a file, even where case is ignored."""
+    place = Path(name).expanduser().resolve()
+    try:
+        status = place.stat()
+    except OSError:
+        return place
+    return (status.st_dev, status.st_ino) if status.st_ino else place
 
 
 def save(args: Namespace, flag: str, result: Any) -> None:

@@ -45,7 +45,8 @@ def setting(
     """Yield the facts of a run over `n` sightlines, each under a heading."""
     z, model = scene.z, scene.model
     if np.ndim(z):
-        yield "Redshift", f"{z.size:,} sources from {z.min():g} to {z.max():g}"
+        column = f", in column {scene.column!r}" * bool(scene.column)
+        yield "Redshift", f"{z.size:,} sources from {z.min():g} to {z.max():g}{column}"
     else:
         yield "Redshift", f"{z:.15g}"
     if args.replay:

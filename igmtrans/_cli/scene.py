@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._absorbers.fixed import FixedAbsorbers
 from .._errors import IGMWarning
 from .._sightlines.containers import Sightlines
 from .._transmission.model import IGMTransmission
@@ -29,13 +28,12 @@ class Scene:
     n: int | None
     seed: int | None
     replayed: Sightlines | None
+    column: str = ""  # of the catalogue that gave `z`
 
     @property
     def is_random(self) -> bool:
         """Whether sightlines are to be drawn, and will differ."""
-        absorbers = self.model.absorbers
-        same = absorbers is None or isinstance(absorbers, FixedAbsorbers)
-        return self.replayed is None and not same
+        return self.replayed is None and self.model._gas.is_random
 
     @property
     def has_spread(self) -> bool:
@@ -85,7 +83,7 @@ def add_flags(parser: Parser, n_help: str, catalogs: bool = False) -> Any:
             help="a table of redshifts, in place of --z: one sightline for each row",
         )
         add("--catalog-column", metavar="COLUMN", help="by name, or position from 0")
-        add("--catalog-hdu", type=flags.hdu, metavar="HDU", help="FITS extension")
+        add("--catalog-hdu", type=flags.hdu, metavar="HDU", help=flags.HDU_HELP)
     choose = group.add_mutually_exclusive_group().add_argument
     choose("--progress", nargs=0, help="show progress (default: on a terminal)")
     choose("--no-progress", nargs=0, help="never show progress")
@@ -99,8 +97,8 @@ def progress(args: Namespace) -> bool | None:
 
 def build(args: Namespace) -> Scene:
     """Return the scene that the flags ask for."""
-    z, replayed = _sources(args)
-    scene = Scene(model.build(args, replayed), z, args.n, args.seed, replayed)
+    z, replayed, column = _sources(args)
+    scene = Scene(model.build(args, replayed), z, args.n, args.seed, replayed, column)
     if not scene.is_random:
         cause = flags.given(args, ["--replay", "--fixed-absorbers", "--no-absorbers"])
         why = f"has no effect with {cause[0] if cause else f'--model {args.model}'}"
@@ -116,15 +114,15 @@ def build(args: Namespace) -> Scene:
     return scene
 
 
-def _sources(args: Namespace) -> tuple[Any, Sightlines | None]:
+def _sources(args: Namespace) -> tuple[Any, Sightlines | None, str]:
     if catalog := flags.value(args, "--catalog"):
-        from .._io.columns import read_redshifts
+        from .._io.columns import read_catalog
 
         why = "cannot go with --catalog, which gives one sightline for each row"
         flags.refuse(args, ["--z", "--n", "--replay"], why)
         with blame("--catalog", _CATALOG):
-            found = read_redshifts(catalog, **flags.keywords(args, _CATALOG))
-            return _checks.redshifts(found), None
+            found, column = read_catalog(catalog, **flags.keywords(args, _CATALOG))
+            return _checks.redshifts(found), None, column
 
     flags.refuse(args, _CATALOG.values(), "needs --catalog")
     z = None if args.z is None else _checks.redshift(args.z, "--z")
@@ -133,7 +131,7 @@ def _sources(args: Namespace) -> tuple[Any, Sightlines | None]:
             lines = Sightlines.read(args.replay, z)
             if not len(lines):
                 raise ValueError(f"{args.replay} holds no sightlines.")
-        return lines.z_source, lines
+        return lines.z_source, lines, ""
     if z is None:
         raise UsageError("Give the source's redshift, as in --z 3.")
-    return z, None
+    return z, None, ""

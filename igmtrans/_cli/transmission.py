@@ -97,7 +97,7 @@ def _meaning(args: Namespace, scene: Scene) -> str:
     what = "exact mean"
     if args.n or args.replay:
         what = "mean of the sightlines" if args.average else "each sightline"
-    if model.is_resolved(scene.model):
+    if scene.model._gas.is_resolved:
         return f"{what}, averaged over the pixel centred on each wavelength"
     return f"{what}, at each wavelength"
 
@@ -115,7 +115,7 @@ def _save(
 
     origin = Origin(model=scene.model)
     if lines is not None:
-        origin = Origin(lines.seed, lines.distribution, scene.model)
+        origin = lines._origin.seen_through(scene.model)
     record = origin.record() | {
         "z": np.asarray(scene.z).tolist(),
         "n": None if lines is None else len(lines),

@@ -4,7 +4,6 @@ import os
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import igmtrans as igm
@@ -76,6 +75,11 @@ COLORS = {
     "--spectrum short.csv --age 3Myr": "--age needs --spectrum bpass",
     "--spectrum-flux-unit Jy": "--spectrum-flux-unit is for a file",
     "--spectrum vega --spectrum-hdu 1": "--spectrum-hdu is for files",
+    "--spectrum bpas": "The nearest names are bpass,",
+    "--spectrum starburst --age 3Myr": "The nearest names are starburst99,",
+    "--spectrum short.csv --spectrum-hdu 1": "FITS file, so leave --spectrum-hdu out",
+    "--system vega --vega short.csv --vega-hdu 1": "so leave --vega-hdu out",
+    "--bands band.dat --filter-hdu 1": "not a FITS file, so leave --filter-hdu out",
     "--age 10": "--age: 10 needs a unit",
     "--metallicity 0.02": "--metallicity: The BPASS grid has no",
     "--vega short.csv": "--vega needs --system vega",
@@ -112,6 +116,7 @@ CASES = {
     "": "Give a command",
     "colours": "choose from",
     "colors --catalog band.dat": "Give --catalog-column by name",
+    "colors --catalog band.dat --catalog-hdu 1": "so leave --catalog-hdu out",
     **{f"{c} {k}": v for c in ("colors", "transmission") for k, v in BOTH.items()},
     **{f"colors --z 3 {k}": v for k, v in COLORS.items()},
     **{f"transmission --z 3 {k}": v for k, v in TRANSMISSION.items()},
@@ -155,13 +160,31 @@ def test_nothing_is_replaced_unless_asked(line, name, refused, run, monkeypatch)
     assert Path(name).stat().st_size > 1000
 
 
-def test_a_model_of_the_users_class_is_not_replaced_by_the_default(refused):
-    class Flat(igm.LLSDistribution):
-        def dn_dz(self, z):
-            return np.ones_like(z)
+def test_a_model_of_the_users_class_is_not_replaced_by_the_default(refused, attempt):
+    class Mine(igm.DiffuseIGM):
+        pass
 
-    igm.IGMTransmission(Flat(), diffuse=None).sample(3, 2, 1).write("lines.fits")
+    igm.IGMTransmission(diffuse=Mine()).sample(3, 2, 1).write("lines.fits")
     assert "Choose one with --model" in refused("colors --replay lines.fits")
+    status, _, err = attempt("colors --replay lines.fits --model harrison2011")
+    assert status == 0
+    assert re.fullmatch(r"igmtrans: warning: .* discards .*with: \S+\.Mine\.\n", err)
+
+
+@pytest.mark.parametrize(
+    "bands",
+    [
+        "--bands filters/mine.ecsv sdss_r",
+        "--color sdss_r ./filters/mine.ecsv",
+        "--bands mine sdss_r --data-folder .",
+    ],
+)
+def test_an_output_never_replaces_a_filter(bands, refused):
+    Path("filters").mkdir()
+    Path("filters/mine.ecsv").write_text(text := "wave[nm] T\n400 0\n450 1\n500 0\n")
+    message = refused(f"colors --z 3 --n 2 {bands} -o filters/mine.ecsv --overwrite")
+    assert f"which {bands.split()[0]} names" in message
+    assert Path("filters/mine.ecsv").read_text() == text
 
 
 def test_a_warning_is_one_line_and_comes_once(attempt):

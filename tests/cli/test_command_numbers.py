@@ -251,7 +251,7 @@ def test_replay_keeps_the_model_that_drew_it(switch, run, photometry, magnitudes
     assert_array_equal(columns(replayed), columns(drawn))
 
 
-def test_replay_under_other_mean_terms(photometry, camera, magnitudes):
+def test_replay_under_other_mean_terms(attempt, photometry, camera, magnitudes):
     lines = Model(igm.InoueIwata2008(), extra=[igm.DampingWing(1, 2)]).sample(3, 5, 1)
     lines.write("lines.ecsv")
     wing = "--neutral-fraction 0.1 --z-end 2.9"
@@ -260,8 +260,56 @@ def test_replay_under_other_mean_terms(photometry, camera, magnitudes):
     model = replace(lines.model, **terms)
     assert found.model == model
     assert magnitudes(found) == magnitudes(camera(model=model).observe(lines))
-    found = photometry("--replay lines.ecsv --model meiksin2006")
+    status, _, err = attempt("colors --replay lines.ecsv --model meiksin2006 -o a.fits")
+    assert status == 0
+    assert "warning: --model meiksin2006 discards" in err
+    assert repr(lines.model.extra[0]) in err
+    found = igm.Photometry.read("a.fits")
     assert found.model == replace(MEIKSIN, absorbers=igm.InoueIwata2008())
+
+
+class Steep(igm.LLSDistribution):
+    def dn_dz(self, z):
+        return 0.02 * (1 + z) ** 3.5
+
+
+def test_replay_of_the_users_distribution(run, attempt, photometry, camera, magnitudes):
+    wing = igm.DampingWing(0.5, 2.5)
+    model = Model(Steep(), diffuse=igm.DiffuseIGM(0.2), extra=[wing])
+    lines = model.sample(3, 20, 1)
+    lines.write("lines.fits")
+    found = photometry("--replay lines.fits --plot a.png")
+    assert magnitudes(found) == magnitudes(camera(model=model).observe(lines))
+
+    run("transmission --replay lines.fits --step 50AA -o curves.ecsv --plot b.png")
+    saved = Table.read("curves.ecsv")
+    expected = model.transmission(saved["wavelength"].quantity, lines).value
+    assert_array_equal(saved["transmission"].T, expected)
+    assert "Steep" in str(saved.meta)
+    assert "FixedAbsorbers" not in str(saved.meta)
+
+    err = attempt("colors --replay lines.fits --model harrison2011").err
+    assert err.endswith(f"with: DiffuseIGM(amplitude=0.2), {wing!r}.\n")
+
+
+def test_filter_flags_pass_over_a_file_that_they_do_not_suit(
+    photometry, refused, camera, magnitudes
+):
+    Path("bare.dat").write_text("3300 0\n3600 0.8\n3900 0\n")
+    Table({"wave": [400, 450, 500] * u.nm, "T": [0, 0.8, 0]}).write("nm.fits")
+    bands = [
+        igm.load_filter("nm.fits"),
+        igm.load_filter("bare.dat", wavelength_unit="AA"),
+    ]
+    line = "--z 3 --n 2 --seed 1 --filter-wavelength-unit AA --filter-hdu 1 --bands"
+    found = photometry(f"{line} nm.fits bare.dat")
+    assert magnitudes(found) == magnitudes(camera(bands=bands).simulate(3, 2, 1))
+    assert "its own unit is 'nm'" in refused(f"colors {line} nm.fits sdss_g")
+
+
+def test_the_heading_names_the_column_of_a_catalogue(run):
+    Path("cat.csv").write_text("id,ra,dec,z\n1,9,9,3\n2,9,9,2.5\n")
+    assert "2 sources from 2.5 to 3, in column 'z'" in run("colors --catalog cat.csv")
 
 
 def test_a_file_name_cannot_add_a_row(run, fixed):
