@@ -1,6 +1,11 @@
 """What every model shares: equality by value, a repr, and a form as plain data."""
 
+import hashlib
 import json
+import pickle
+from contextlib import suppress
+from functools import cached_property
+from inspect import isdatadescriptor, ismemberdescriptor
 from typing import Any
 
 import astropy.units as u
@@ -12,7 +17,7 @@ _BUILT_IN: dict[str, type["Model"]] = {}
 
 
 class Model:
-    """A value object whose parameters are its public instance attributes."""
+    """A value object whose parameters are its attributes."""
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -23,14 +28,38 @@ class Model:
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("igmtrans."):
+        if _is_ours(cls):
             _BUILT_IN[cls.__name__] = cls
 
     def _parameters(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        if _is_ours(type(self)):
+            return {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        # A user may keep parameters on the class, in slots or under private names.
+        names = list(vars(self))
+        for base in type(self).__mro__:
+            if not _is_ours(base):
+                names += [k for k, v in vars(base).items() if _is_setting(k, v)]
+        return {
+            name: getattr(self, name, None)
+            for name in names
+            if not isinstance(getattr(type(self), name, None), cached_property)
+        }
 
     def _set(self, **values: Any) -> None:
         """Store checked parameters on a frozen model."""
+        for name, value in values.items():
+            # The inherited __init__ knows only its own defaults, and would hide this.
+            default = self.__dataclass_fields__[name].default  # type: ignore[attr-defined]
+            own = getattr(type(self), name, default)
+            if (
+                own is not default
+                and not isdatadescriptor(own)
+                and np.any(own != value)
+            ):
+                raise TypeError(
+                    f"{type(self).__name__} sets {name} on the class, where it would "
+                    f"be ignored. Pass {name}= as an argument instead."
+                )
         vars(self).update(values)
 
     def __eq__(self, other: object) -> bool:
@@ -42,6 +71,17 @@ class Model:
     def __repr__(self) -> str:
         arguments = (f"{k}={_source(v)}" for k, v in self._parameters().items())
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("igmtrans.")
+
+
+def _is_setting(name: str, value: Any) -> bool:
+    machinery = name.startswith(("__", "_abc_")) or name in ("references", "_gentle")
+    return not machinery and (
+        ismemberdescriptor(value) or not hasattr(value, "__get__")
+    )
 
 
 def _source(value: Any) -> str:
@@ -70,6 +110,11 @@ def describe(value: Any) -> Any:
         return _cosmology.describe(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if " at 0x" in repr(value):
+        # An address says nothing of an object such as a spline, and its content does.
+        with suppress(pickle.PicklingError, TypeError, AttributeError):
+            digest = hashlib.sha256(pickle.dumps(value)).hexdigest()
+            return f"<{type(value).__name__} with sha256 {digest}>"
     return repr(value)
 
 

@@ -17,8 +17,8 @@ class Absorbers(Model, ABC):
     def _validate(self) -> None:
         """Refuse parameters that a user's subclass has set wrongly."""
 
-    def _warn(self, z: np.ndarray) -> None:
-        """Warn, once for a call, about sources at `z`."""
+    def _review(self, z: np.ndarray) -> None:
+        """Warn or refuse, once a call, if anything is amiss for sources at `z`."""
 
     @abstractmethod
     def _expected(self, z: np.ndarray) -> np.ndarray:

@@ -47,8 +47,8 @@ class FixedAbsorbers(Absorbers):
     FixedAbsorbers(z=[2.5, 2.9], tau=[4.0, 0.9])
     """
 
-    z: np.ndarray
-    tau: np.ndarray
+    z: Any
+    tau: Any
 
     def __post_init__(self) -> None:
         z, tau = checked_absorbers(self.z, self.tau)
@@ -73,7 +73,7 @@ class FixedAbsorbers(Absorbers):
 
         return cls(*read_absorber_list(path))
 
-    def _warn(self, z: np.ndarray) -> None:
+    def _review(self, z: np.ndarray) -> None:
         nearest = z.min(initial=np.inf)
         if behind := np.count_nonzero(self.z > nearest):
             warnings.warn(

@@ -108,8 +108,14 @@ class LLSDistribution(Absorbers):
         def call(argument: np.ndarray) -> np.ndarray:
             name = f"{type(self).__name__}.{hook}"
             # A copy, in case the method works in place.
-            values = _checks.numbers(getattr(self, hook)(argument.copy()), name)
-            if values.shape not in ((), argument.shape):
+            try:
+                found = getattr(self, hook)(argument.copy())
+            except (TypeError, ValueError) as error:
+                error.add_note(f"{name} is called with a whole array of values.")
+                raise
+            values = _checks.numbers(found, name)
+            constant = not values.ndim and hook in ("dn_dz", "depth_quantile")
+            if values.shape != argument.shape and not constant:
                 raise ValueError(
                     f"{name} must return one value for each it is given, but returned "
                     f"the shape {values.shape} for {argument.shape}."
@@ -142,6 +148,7 @@ class LLSDistribution(Absorbers):
 
     def _depth_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a quadrature rule for the distribution of depths."""
+        self._validate()
         if not self._defines("depth_quantile"):
             return _power_law_rule(float(self.beta))
         # Panels that shrink towards both ends follow any tail; many, for any jump.
@@ -154,6 +161,26 @@ class LLSDistribution(Absorbers):
 
     def _validate(self) -> None:
         _checks.parameter(self.beta, "beta", above=1)
+
+    def _review(self, z: np.ndarray) -> None:
+        """Refuse closed forms of the user's that disagree with `dn_dz`."""
+        hooks = type(self).mean_count, type(self).redshift_at_count
+        if not z.size or all(f.__module__.startswith("igmtrans.") for f in hooks):
+            return
+        at = z.max() * np.array([0.3, 0.7, 1])
+        count, redshift = self._laws(at[-1])
+        expected = self._integrated(at[-1]).count(at)
+        inside = expected[-1] * np.array([0.3, 0.7])
+        for hook, found, wanted in (
+            ("mean_count", lambda: count(at), expected),
+            ("redshift_at_count", lambda: count(redshift(inside)), inside),
+        ):
+            if not np.allclose(found(), wanted, rtol=1e-3, atol=1e-9):
+                raise ValueError(
+                    f"{type(self).__name__}.{hook} disagrees with the integral of "
+                    f"dn_dz, which is {expected[-1]:.6g} up to z = {at[-1]:g}. Correct "
+                    "it, or leave it out."
+                )
 
     def _expected(self, z: np.ndarray) -> np.ndarray:
         return self._laws(float(z.max(initial=0)))[0](z)

@@ -30,6 +30,8 @@ class MeanTerm(Model, ABC):
 
     # Which gas the term stands for, so that a model can refuse to count it twice.
     _gas: frozenset[str] = frozenset()
+    # Whether it is known to vary slowly between its breaks, unlike a damping wing.
+    _gentle = False
 
     @abstractmethod
     def evaluate(self, wave: np.ndarray, z: float) -> Any:
@@ -46,8 +48,8 @@ class MeanTerm(Model, ABC):
     def breaks(self, z: float) -> Any:
         """Return the observed wavelengths, in Å, of the term's jumps (optional).
 
-        Integrals then place a node on each. Without the hook a jump may be misplaced
-        by 1.2e-4 of its wavelength.
+        Integrals find jumps and steep slopes by themselves. The hook saves them that
+        work, and reveals any feature narrower than 2.5e-4 of its wavelength.
 
         Parameters
         ----------
@@ -77,6 +79,11 @@ class MeanTerm(Model, ABC):
 
 class BatchTerm(MeanTerm):
     """A term of ours, which needs no checks and may share work between redshifts."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "evaluate" in vars(cls):
+            cls._gentle = False
 
     @abstractmethod
     def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None: ...

@@ -11,6 +11,7 @@ class Continuum(BatchTerm):
     """A term that absorbs below the source's Lyman limit."""
 
     _limit = 912.0
+    _gentle = True
 
     @abstractmethod
     def _fit(self, x: np.ndarray, s: np.ndarray) -> np.ndarray:

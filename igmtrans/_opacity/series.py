@@ -92,6 +92,7 @@ class LineSeries(BatchTerm):
     """A forest given by its branches. It has no gas at negative redshift (y < 1)."""
 
     _gas = frozenset({"forest"})
+    _gentle = True
 
     @abstractmethod
     def _branches(self) -> Iterable[Branch]: ...

@@ -37,8 +37,8 @@ _LATTICES = (
 _NODES = 6
 # Past 10 mag of absorption, errors count against the unabsorbed flux.
 _FAINT = 1e-4
-# Tables for more spectra than this would take too much memory.
-_SPECTRA = 16
+# A run's tables would take too much memory for more spectra, or more rows of them.
+_SPECTRA, _ROWS = 16, 2**18
 
 
 def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.ndarray:
@@ -51,7 +51,7 @@ def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.nd
             result[0][:, rows] = view.flux(draw.rows(rows))
             result[1][:, rows] = view.intrinsic[:, None]
         return result
-    for part in blocks(spectra, _SPECTRA):
+    for part in blocks(spectra, min(_SPECTRA, _ROWS / engine.knots.size)):
         some = Engine(engine.spectra[part], engine.bands)
         _fill(result[..., part], some, gas, z, draw)
     return result
@@ -59,9 +59,8 @@ def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.nd
 
 def _fill(out: np.ndarray, engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> None:
     # A narrow band could step over a spectral line without a sign of it.
-    usable = [
-        [x for x in _LATTICES if x.step <= r.width / 16] for r in engine.responses
-    ]
+    options = _LATTICES if engine.knots.size <= _ROWS else ()
+    usable = [[x for x in options if x.step <= r.width / 16] for r in engine.responses]
     broad = [i for i, lattices in enumerate(usable) if _LATTICES[0] in lattices]
     rough = np.ones((len(usable), z.size), bool)
     if broad:
@@ -104,7 +103,12 @@ def _on(
             found, ripple = _interpolate(values, position[rows] - first[rows])
             flux, intrinsic = found
             scale = np.maximum(np.abs(found), _FAINT * np.abs(intrinsic))
-            rough[i, rows] = (ripple > lattice.rough * scale).any(axis=(0, 2))
+            # An emission line traces ripples in the band that are finer than a step.
+            light = np.abs(cells.flux)
+            line = (light.max(axis=-1) / (light.sum(axis=-1) + 1e-300))[layer + 2]
+            rough[i, rows] = (ripple * (1 + 6 * line) > lattice.rough * scale).any(
+                axis=(0, 2)
+            )
             # Interpolation must turn neither darkness nor absorption into light.
             flux[np.abs(flux) < np.minimum(ripple[0], FLOOR * intrinsic)] = 0
             np.copyto(flux, np.clip(flux, 0, intrinsic), where=engine.positive)

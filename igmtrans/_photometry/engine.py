@@ -88,7 +88,7 @@ class Engine:
         self.shape = len(bands), len(spectra)
         self.positive = np.array([curve.values.min() >= 0 for curve in spectra])
         self.responses = [Response(band) for band in bands]
-        self._knots = reduce(_union, (curve.wave for curve in spectra))
+        self.knots = reduce(_union, (curve.wave for curve in spectra))
 
     def check_coverage(self, z: np.ndarray) -> None:
         """Refuse redshifts at which a spectrum does not cover a band."""
@@ -113,7 +113,7 @@ class Engine:
         """Return cell edges between which band `i` and the spectra are linear."""
         band = self.bands[i]
         blue, red = band.ends
-        knots = [band.wave, self._knots * (1 + z)]
+        knots = [band.wave, self.knots * (1 + z)]
         if red < blue * (1 + _FEWEST_CELLS * STEP):
             knots.append(np.linspace(blue, red, _FEWEST_CELLS + 1))
         return gas.grid(blue, red, z, mean, *knots)
@@ -133,11 +133,11 @@ class Engine:
             np.append(gas.breaks(source, False), jumps) * ratio
             for source, ratio in zip(z.tolist(), ratios, strict=True)
         ]
-        knots = self._knots * (1 + z[0]), np.unique(np.concatenate(moving).round(9))
+        knots = self.knots * (1 + z[0]), np.unique(np.concatenate(moving).round(9))
         blue = min(self.bands[i].wave[0] for i in bands) * ratios[-1]
         red = max(self.bands[i].wave[-1] for i in bands)
         edges = gas.grid(blue, red, z[0], False, *knots, step=step)
-        return self.integrate(gas, bands, z, False, edges)
+        return self.integrate(gas, bands, z, False, gas.refined(edges, z))
 
     def integrate(
         self,

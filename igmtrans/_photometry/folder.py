@@ -57,6 +57,16 @@ def claim(folder: Path, plan: dict[str, Any]) -> None:
         )
 
 
+def check_part(path: Path, magnitudes: np.ndarray) -> None:
+    """Refuse to resume unless a finished part starts with these magnitudes."""
+    saved = files.read(path).magnitudes[:, : magnitudes.shape[1]]
+    if not np.allclose(saved, magnitudes, rtol=0, atol=1e-6, equal_nan=True):
+        raise FileExistsError(
+            f"The same settings no longer give the numbers in {path}, so the model's "
+            "code or data has changed. Restore it, or give a new folder."
+        )
+
+
 def read_folder(folder: Path) -> Contents:
     """Join the parts of a finished run."""
     if (plan := read_plan(folder)) is None:

@@ -190,8 +190,12 @@ class Instrument(ABC, Generic[Result]):
         size = None if size is None else _checks.count(size, "chunk_size")
         return Job(self._engine, gas, Runner(workers, executor), size)
 
-    def _drawn(self, request: Request, found: tuple[np.ndarray, np.ndarray]) -> Result:
-        origin = Origin(request.seed, request.absorbers, self._model)
+    def _origin(self, request: Request) -> Origin:
+        return Origin(request.seed, request.absorbers, self._model)
+
+    def _drawn(
+        self, request: Request, found: tuple[np.ndarray, np.ndarray], origin: Origin
+    ) -> Result:
         shape = (len(request),)
         return self._results(
             request.z, found, shape, request.indices, origin, "sightlines"
@@ -261,7 +265,8 @@ class Instrument(ABC, Generic[Result]):
         """
         job = self._job(self._model._gas, workers, executor, chunk_size)
         request = Request.of(self._model.absorbers, z, n, rng)
-        return self._drawn(request, self._run(job, request, progress))
+        origin = self._origin(request)
+        return self._drawn(request, self._run(job, request, progress), origin)
 
     def simulate_chunks(
         self,
@@ -288,14 +293,20 @@ class Instrument(ABC, Generic[Result]):
         size = _checks.count(chunk_size, "chunk_size")
         self._reserve(request.z, min(size, len(request)))
         line = Progress(len(request), progress)
-        return self._chunks(job, request, blocks(len(request), size), line)
+        parts = blocks(len(request), size)
+        return self._chunks(job, request, parts, self._origin(request), line)
 
     def _chunks(
-        self, job: Job, request: Request, parts: Iterator[slice], line: Progress
+        self,
+        job: Job,
+        request: Request,
+        parts: Iterator[slice],
+        origin: Origin,
+        line: Progress,
     ) -> Iterator[Result]:
         with line:
             for part in map(request.rows, parts):
-                yield self._drawn(part, job.run(part, line.advance))
+                yield self._drawn(part, job.run(part, line.advance), origin)
 
     def observe_mean(self, z: Any) -> Result:
         """Return the photometry through the mean IGM: the magnitudes of mean fluxes.
@@ -308,7 +319,7 @@ class Instrument(ABC, Generic[Result]):
         z = _checks.redshifts(z)
         self._reserve(z, z.size)
         if self._model.absorbers is not None:
-            self._model.absorbers._warn(z)
+            self._model.absorbers._review(z)
         found = _smooth(self._engine, self._model._gas, z.ravel())
         return self._results(z, found, z.shape, None, Origin(model=self._model), "mean")
 

@@ -12,7 +12,6 @@ from astropy.cosmology import Planck18
 
 from .. import _checks
 from .._progress import Progress
-from .._sightlines.origin import Origin
 from .._sightlines.sampling import Request
 from .._spectra import load_spectrum
 from .._transmission.model import IGMTransmission
@@ -176,8 +175,8 @@ class Photometer(Instrument[Photometry]):
                 f"{n:,} sightlines in chunks of {size:,} make more than "
                 f"{folders.MOST_PARTS:,} files. Raise chunk_size."
             )
-        plan = Origin(request.seed, request.absorbers, self.model).record()
-        plan |= self._record(0, "sightlines", self.model)
+        origin = self._origin(request)
+        plan = origin.record() | self._record(0, "sightlines", self.model)
         digest = hashlib.sha256(np.ascontiguousarray(request.z, "<f8").data).hexdigest()
         where = f"sha256:{digest}" if request.z.ndim else float(request.z)
         folders.claim(place, plan | {"z": where, "n": n, "chunk_size": size})
@@ -187,9 +186,14 @@ class Photometer(Instrument[Photometry]):
             for number, start in enumerate(range(0, max(n, 1), size))
         }
         missing = {path: part for path, part in parts.items() if not path.exists()}
+        if missing and (kept := [path for path in parts if path not in missing]):
+            # The settings cannot show a change in a user's code, but its numbers do.
+            few = request.rows(parts[kept[0]]).rows(slice(0, 32))
+            again = self._drawn(few, job.run(few, lambda count: None), origin)
+            folders.check_part(kept[0], again._contents.magnitudes)
         done = n - sum(part.stop - part.start for part in missing.values())
         line = Progress(n, progress, done)
-        chunks = self._chunks(job, request, iter(missing.values()), line)
+        chunks = self._chunks(job, request, iter(missing.values()), origin, line)
         for chunk, path in zip(chunks, missing, strict=True):
             chunk.write(path)
         return list(parts)

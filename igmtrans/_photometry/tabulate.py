@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from synphot import Empirical1D
@@ -39,7 +39,7 @@ def tabulate_spectrum(spectrum: Any, low: float, high: float) -> Curve:
     name = spectrum.meta["igmtrans"]["name"]
     if isinstance(spectrum.model, Empirical1D):
         return Curve(name, *_table(spectrum.model))
-    start, stop = _coverage(spectrum.model)
+    start, stop, _ = _coverage(spectrum.model)
     start, stop = start or min(low, stop / 2), stop if stop < np.inf else high
     if start >= stop:
         raise ValueError(f"The tables in the spectrum {name!r} share no wavelengths.")
@@ -65,22 +65,28 @@ def _waveset(curve: Any) -> np.ndarray:
     return wave[wave > 0]
 
 
-def _coverage(model: Any) -> tuple[float, float]:
-    """Return the range over which no table in a model is extrapolated."""
+class _Range(NamedTuple):
+    """Where no table in a model is extrapolated, and whether it tapers to zero."""
+
+    start: float = 0
+    stop: float = np.inf
+    tapered: bool = False
+
+
+def _coverage(model: Any) -> _Range:
     if isinstance(model, Empirical1D):
-        return model.points[0].min(), model.points[0].max()
+        wave, values = _table(model)
+        return _Range(wave.min(), wave.max(), not values[[0, -1]].any())
     if model.n_submodels == 1:
-        return 0, np.inf
-    parts = [model.left, model.right]
-    if model.op in "+-":
-        # A table that tapers to zero at both ends, such as a line, adds none beyond.
-        parts = [part for part in parts if not _is_tapered(part)] or parts[:1]
-    starts, stops = zip(*map(_coverage, parts), strict=True)
-    return max(starts), min(stops)
-
-
-def _is_tapered(model: Any) -> bool:
-    return isinstance(model, Empirical1D) and not model.lookup_table[[0, -1]].any()
+        return _Range()
+    a, b = _coverage(model.left), _coverage(model.right)
+    shared = max(a.start, b.start), min(a.stop, b.stop)
+    if model.op not in ("+", "-"):
+        return _Range(*shared, any(x == (*shared, True) for x in (a, b)))
+    # What tapers at both ends, such as a line, adds nothing to a sum beyond them.
+    if a.tapered and b.tapered:
+        return _Range(min(a.start, b.start), max(a.stop, b.stop), True)
+    return b if a.tapered else a if b.tapered else _Range(*shared)
 
 
 def _follow(

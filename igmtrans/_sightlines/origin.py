@@ -1,5 +1,6 @@
 """What a result remembers of how it was made."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,28 +18,39 @@ class Origin:
     seed: int | None = None
     distribution: Any = None
     model: Any = None
-    version: str = field(default=__version__)
+    version: str = __version__
+    # Taken at once, because a user's object may be changed afterwards.
+    _described: dict[str, Any] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        parts = {"distribution": self.distribution, "model": self.model}
+        object.__setattr__(self, "_described", describe(parts))
+
+    def part(self, name: str) -> Any:
+        """Return the distribution or model; its description, if it has changed."""
+        value, then = getattr(self, name), self._described[name]
+        return value if describe(value) == then else then
 
     def seen_through(self, model: Any) -> "Origin":
         """Return the origin of these sightlines' light through another `model`.
 
         The model that repeats such a run has the absorbers that were really drawn.
         """
-        if self.seed is not None and model.absorbers != self.distribution:
-            if isinstance(self.distribution, dict):
+        drawn = self.part("distribution")
+        if self.seed is not None and model.absorbers != drawn:
+            if isinstance(drawn, dict):
                 model = describe(model)
-                model["parameters"]["absorbers"] = self.distribution
+                model["parameters"]["absorbers"] = drawn
             else:
-                model = replace(model, absorbers=self.distribution)
-        return Origin(self.seed, self.distribution, model)
+                model = replace(model, absorbers=drawn)
+        return Origin(self.seed, drawn, model)
 
     def record(self) -> dict[str, Any]:
         """Return this as plain data."""
         return {
             # Text, because a seed can be longer than a JSON or FITS integer.
             "seed": None if self.seed is None else str(self.seed),
-            "distribution": describe(self.distribution),
-            "model": describe(self.model),
+            **deepcopy(self._described),
             "version": self.version,
         }
 
@@ -68,12 +80,12 @@ class HasOrigin:
 
         A file holds only the name and parameters of a class of your own, in `meta`.
         """
-        return _usable(self._origin.distribution)
+        return _usable(self._origin.part("distribution"))
 
     @property
     def model(self) -> Any:
         """The `IGMTransmission` used, or None as for `distribution`."""
-        return _usable(self._origin.model)
+        return _usable(self._origin.part("model"))
 
     @property
     def meta(self) -> dict[str, Any]:

@@ -67,7 +67,7 @@ class Request:
             raise ValueError(f"n must be below 2**63, but got {n:.3g}.")
         z_max, load = float(z.max(initial=0)), 0.0
         if absorbers is not None:
-            absorbers._warn(z)
+            absorbers._review(z)
             with np.errstate(over="ignore"):
                 load = float(absorbers._expected(np.array([z_max]))[0])
         what = f"absorbers on a sightline to z = {z_max:g}"

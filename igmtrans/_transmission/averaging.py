@@ -33,7 +33,7 @@ def average(
         z = _checks.redshifts(source)
         shape = z.shape
         if gas.absorbers is not None:
-            gas.absorbers._warn(z)
+            gas.absorbers._review(z)
     else:
         gas = gas.along(lines)
         z = np.broadcast_to(lines._z, lines._draw.counts.shape)

@@ -13,6 +13,7 @@ from .._config import check_limit
 from .._numerics import log_grid
 from .._opacity.base import MeanTerm
 from .._sightlines.containers import Lines
+from .refine import refine
 
 # The step in ln(wavelength) on which the midpoint rule is good to 1e-5.
 STEP = 2.0**-12
@@ -130,4 +131,18 @@ class Gas(NamedTuple):
             size = np.log(stop / start) / self.line_step
             check_limit("max_grid_size", size, "cells", "Use a narrower range")
             extra.append(log_grid(start, stop, self.line_step))
-        return log_grid(low, high, step, *knots, *extra)
+        return self.refined(log_grid(low, high, step, *knots, *extra), np.array([z]))
+
+    def refined(self, edges: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Cut cells where a term is steep; `edges` stretch with 1 + z from ``z[0]``."""
+        steep = Gas(None, [term for term in self.terms if not term._gentle])
+        if not steep.terms:
+            return edges
+
+        def depth(wave: np.ndarray) -> np.ndarray:
+            rows = [
+                steep.depth(wave * (1 + x) / (1 + z[0]), x, False) for x in z[:, None]
+            ]
+            return np.concatenate(rows)
+
+        return refine(edges, depth)

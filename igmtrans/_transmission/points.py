@@ -40,7 +40,7 @@ class Points:
         z = _checks.redshifts(z)
         self._reserve(z.size)
         if gas.absorbers is not None:
-            gas.absorbers._warn(z)
+            gas.absorbers._review(z)
         return self._restore(gas.depth(self._wave, z.ravel(), mean=True), z.shape)
 
     def curves(self, gas: Gas, lines: Lines) -> np.ndarray:

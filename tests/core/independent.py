@@ -23,9 +23,6 @@ class Grey(igm.MeanTerm):
     def evaluate(self, wave, z):
         return np.where((wave > 1216) & (wave < 1216 * (1 + z)), self.depth, 0.0)
 
-    def breaks(self, z):
-        return [1216, 1216 * (1 + z)]
-
 
 def only(absorbers=None, forest=None, diffuse=None, extra=()):
     return igm.IGMTransmission(absorbers, forest=forest, diffuse=diffuse, extra=extra)

@@ -63,3 +63,21 @@ def test_a_template_grid_is_a_photometer_for_each_spectrum(model):
                 magnitudes(results[label]), magnitudes(alone), rtol=0, atol=2e-4
             )
             assert results[label].meta == alone.meta
+
+
+def test_a_spectrum_that_is_nearly_all_line():
+    emitter = ([50, 1499.9, 1500, 1500.1, 2e4] * u.AA, [1, 1, 3e4, 1, 1] * u.Jy)
+    camera = igm.Photometer(emitter, ["lsst_i", "decam_i"], model="inoue2014")
+    z = np.array([4.1167, 3.81672, *np.linspace(4.05, 4.15, 40)])
+    found, exact = camera.simulate(z), camera.observe_mean(z)
+    assert_allclose(magnitudes(found), magnitudes(exact), rtol=0, atol=1e-3)
+
+
+def test_very_long_spectra_need_no_lattice():
+    wave = np.geomspace(500, 2000, 1_000_000) * u.AA
+    camera = igm.Photometer(
+        (wave, np.ones(wave.size) * u.Jy), ["sdss_u"], model="inoue2014"
+    )
+    assert_allclose(
+        magnitudes(camera.simulate([3])), magnitudes(camera.observe_mean([3]))
+    )

@@ -379,3 +379,65 @@ def test_display_and_pickling():
 def test_refusals(call, words):
     with pytest.raises((TypeError, ValueError, u.UnitsError), match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        SpectralElement(Empirical1D, points=[3000, 11000], lookup_table=[0.8, 0.8]),
+        SpectralElement(Box1D, amplitude=1, x_0=6000, width=8000, step=1),
+    ],
+)
+def test_a_table_in_a_product_of_bands_does_not_leak(other):
+    hat = SpectralElement(Empirical1D, points=[4000, 5000], lookup_table=[1, 1])
+    spectrum = SourceSpectrum(ConstFlux1D, amplitude=1e-17 * FLAM)
+    result = igm.Photometer(spectrum, [hat * other, other * hat]).observe_intrinsic(0)
+    assert_allclose(magnitudes(result), 21.830, atol=5e-4)
+
+
+def test_a_tapered_line_adds_to_a_continuum_however_it_is_written():
+    line = SourceSpectrum(
+        Empirical1D, points=[1210, 1216, 1222], lookup_table=[0, 5, 0] * GALAXY(1300)
+    )
+    found = [
+        igm.Photometer(source, ["sdss_g"]).observe_intrinsic(3).magnitude(0).value
+        for source in (
+            GALAXY + line + line,
+            GALAXY + 2 * line,
+            (line + line) + GALAXY.taper(),
+            GALAXY,
+        )
+    ]
+    assert_allclose(found[:3], found[0], rtol=0, atol=1e-6)
+    assert found[0] < found[3] - 0.01
+
+
+class OwnWing(igm.MeanTerm):
+    def evaluate(self, wave, z):
+        return 1e-8 / ((wave / (1 + z) / 1215.67 - 1) ** 2 + 1e-20)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        igm.DampingWing(0.01, 6),
+        igm.DampingWing(0.1, 6, 0.1 * u.Mpc),
+        igm.AsadaCGM(),
+        OwnWing(),
+    ],
+    ids=repr,
+)
+def test_an_emission_line_under_a_damping_wing(term):
+    emitter = ([100, 1214.67, 1215.67, 1216.67, 3000] * u.AA, [1, 1, 101, 1, 1] * FLAM)
+    model = only(extra=[term])
+    camera = igm.Photometer(emitter, ["hsc_y", top_hat(9680, 9780)], model=model)
+    results = camera.observe_mean(7), camera.simulate(7, 1), camera.simulate([7])
+    for band in camera.bands:
+        expected = band_fluxes(camera, band, 7)
+        for result in results:
+            assert_accurate(result.k_correction(band), expected)
+    wave = np.arange(9716.0001, 9736, 0.0002) * u.AA
+    curve = model.mean_transmission(wave, 7)
+    assert_allclose(model.to_synphot(7)(wave), curve, atol=2e-4)
+    pixels = model.binned_transmission(np.arange(9716, 9737, 2) * u.AA, 7)
+    assert_allclose(pixels, curve.reshape(10, -1).mean(axis=1), atol=2e-4)
