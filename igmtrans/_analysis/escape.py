@@ -10,6 +10,7 @@ from astropy.table import Table
 from .. import _checks
 from .._config import check_limit
 from .._errors import IGMWarning
+from .._progress import Progress
 from .._random import resolve_seed
 from .._sightlines.origin import Origin
 from .._transmission.model import IGMTransmission
@@ -20,10 +21,12 @@ from .record import ONE_SIGMA, Analysis, function_name
 
 Prior = Callable[[np.ndarray], Any] | None
 
-_MODEL = IGMTransmission()
 _PERCENTILES = {"p16": 0.16, "p50": 0.5, "p84": 0.84, "p95": 0.95}
 _DATA = ("z", "ratio", "error", "upper_limit")
+_N, _N_RESOLVED = 10_000, 2000
 _MOST_SAMPLING_ERROR = 0.02
+# The signal-to-noise ratio up to which a mean forest keeps its coverage at z = 3.
+_MOST_FOR_MEAN_FOREST = 2
 # The chance that a sample which obeys the model is said not to.
 _FALSE_ALARM = 1e-4
 
@@ -152,13 +155,14 @@ def escape_fraction(
     uv: Any,
     flux: Literal["f_nu", "f_lambda"],
     upper_limit: Any = False,
-    model: IGMTransmission | str = _MODEL,
+    model: IGMTransmission | str = "inoue2014_resolved",
     prior: Prior = None,
     maximum: float = 1,
-    n: int = 10_000,
+    n: int | None = None,
     rng: Any = None,
     workers: int | None = None,
     executor: Any = None,
+    progress: bool | None = None,
 ) -> EscapeFraction:
     """Return the posterior of the relative escape fraction of a galaxy or a sample.
 
@@ -166,6 +170,8 @@ def escape_fraction(
     at rest, when the light above is left as it is. The likelihood of a ratio is
     Gaussian, and is averaged over the model's sightlines. The galaxies of a sample
     share one escape fraction, and each has a sightline of its own.
+
+    With the default model this takes some 20 s of one core for each distinct redshift.
 
     Parameters
     ----------
@@ -188,7 +194,8 @@ def escape_fraction(
         True where all that is known is that the measured value lay below `ratio`.
         `error` is still one standard deviation.
     model : IGMTransmission or str, optional
-        The IGM, or the name of a preset.
+        The IGM, or the name of a preset. Unlike elsewhere, the default is a resolved
+        forest: a mean one lacks scatter, and gives intervals that are too narrow.
     prior : callable, optional
         Takes an array of escape fractions and returns their finite prior density,
         which need not be normalised. By default it is uniform. The result's ``meta``
@@ -196,10 +203,11 @@ def escape_fraction(
     maximum : float, optional
         The prior runs from 0 to this. A relative escape fraction can exceed 1.
     n : int, optional
-        The number of sightlines at each redshift; at least 100.
+        The number of sightlines at each redshift, which its galaxies share; at least
+        100. By default 2,000 for a resolved forest, and otherwise 10,000.
     rng : int or numpy.random.Generator, optional
         The seed. By default a fresh one, which the result keeps.
-    workers, executor : optional
+    workers, executor, progress : optional
         As for `Photometer.simulate`. The result does not depend on them.
 
     Returns
@@ -209,7 +217,8 @@ def escape_fraction(
     Warns
     -----
     IGMWarning
-        If the model is a mean only, `n` is too small for the data, or a galaxy is far
+        If the model is a mean only, its forest is a mean and the data are precise
+        enough for that to matter, `n` is too small for the data, or a galaxy is far
         from what the model predicts for every likely escape fraction.
 
     References
@@ -222,30 +231,33 @@ def escape_fraction(
     >>> import astropy.units as u
     >>> import igmtrans as igm
     >>> result = igm.escape_fraction(
-    ...     0.06, 0.01, 3.1, igm.bpass(10 * u.Myr), flux="f_nu",
-    ...     lyc=[880, 910] * u.AA, uv=[1450, 1550] * u.AA, rng=1,
+    ...     0.06, 0.02, 3.1, igm.bpass(10 * u.Myr), flux="f_nu",
+    ...     lyc=[880, 910] * u.AA, uv=[1450, 1550] * u.AA, n=500, rng=1,
     ... )
-    >>> print(f"{result.quantile(0.5):.1f}")
-    0.2
+    >>> print(f"{result.quantile(0.5):.2f}")
+    0.25
     """
     data = _data(z, ratio, error, upper_limit)
     maximum = _checks.parameter(maximum, "maximum", least=1e-6)
     name = "uniform" if prior is None else function_name(prior)
     stated = {"name": name, **prior_table(prior, maximum)}
-    n, seed = _checks.count(n, "n", 10 * GROUPS), resolve_seed(rng)
     redshifts = sorted(set(data["z"]))
-    check_limit("max_array_size", 2 * n * len(redshifts), "ratios", "Lower n")
     experiment = Experiment(spectrum, lyc, uv, flux, model)
     first = experiment.photometer(redshifts[0])
     model = first.model
+    if n is None:
+        n = _N_RESOLVED if model._gas.is_resolved else _N
+    n, seed = _checks.count(n, "n", 10 * GROUPS), resolve_seed(rng)
+    check_limit("max_array_size", 2 * n * len(redshifts), "ratios", "Lower n")
     # Sightlines that are all alike need only fill the groups.
-    drawn = GROUPS if model.absorbers is None else n
-    predicted = {
-        source: experiment.ratios(
-            source, drawn, seed, workers=workers, executor=executor
-        )
-        for source in redshifts
-    }
+    drawn = n if model._gas.is_random else GROUPS
+    with Progress(drawn * len(redshifts), progress) as line:
+        predicted = {
+            source: experiment.ratios(
+                source, drawn, seed, line.advance, workers=workers, executor=executor
+            )
+            for source in redshifts
+        }
     galaxies = [
         Galaxy(value, sigma, is_limit, predicted[source])
         for source, value, sigma, is_limit in zip(*data.values(), strict=True)
@@ -286,11 +298,22 @@ def _data(z: Any, ratio: Any, error: Any, upper_limit: Any) -> dict[str, list[An
 def _doubts(result: EscapeFraction, galaxies: Sequence[Galaxy], n: int) -> list[str]:
     """Word the reasons not to trust a posterior."""
     found, model = [], result.model
-    if model.absorbers is None and model.diffuse is not None:
+    has_mean = model.forest is not None or model.diffuse is not None
+    # The interval's width is no guide: a long tail can hide a peak that is too sharp.
+    top = result.interval()[1]
+    signal = np.linalg.norm([galaxy.signal_to_noise(top) for galaxy in galaxies])
+    if has_mean and not model._gas.is_random:
         found.append(
-            "The model is a mean only, so the posterior leaves out the scatter between "
-            "sightlines and is too narrow. Use a model with absorbers, such as "
-            "'harrison2011' or 'inoue2014_resolved'."
+            "The model is a mean only, or its absorbers are fixed, so the posterior "
+            "leaves out the scatter between sightlines and is too narrow. "
+            "Use a resolved forest, such as "
+            "'inoue2014_resolved'."
+        )
+    elif has_mean and signal > _MOST_FOR_MEAN_FOREST:
+        found.append(
+            "The model's forest is a mean, and these data are precise enough for its "
+            "missing scatter to matter, so the posterior is too narrow. Use a resolved "
+            "forest, such as 'inoue2014_resolved'."
         )
     if result.sampling_error > _MOST_SAMPLING_ERROR:
         found.append(

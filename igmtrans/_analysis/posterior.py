@@ -31,6 +31,11 @@ class Galaxy(NamedTuple):
         """One over the error of the escape fraction on the clearest sightline."""
         return float(self.predicted.slope.max()) / self.error
 
+    def signal_to_noise(self, f: float) -> float:
+        """Return the ratio on the clearest sightline, in errors."""
+        slope, leak, _ = self.predicted
+        return float((f * slope + leak).max()) / self.error
+
     def excess(self, f: Any) -> np.ndarray:
         """Return measured less predicted, in errors, by `f` and sightline."""
         slope, leak, _ = self.predicted

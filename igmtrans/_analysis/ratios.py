@@ -1,5 +1,6 @@
 """The Lyman-continuum to ultraviolet flux ratio that each sightline predicts."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -60,15 +61,30 @@ class Experiment:
         kept = {key: record[key] for key in ("spectrum", "references")}
         return kept | bands | {"flux": self._flux}
 
-    def ratios(self, z: float, n: int, seed: int, **options: Any) -> Ratios:
-        """Return the ratios on `n` sightlines; `options` go to ``simulate``."""
+    def ratios(
+        self,
+        z: float,
+        n: int,
+        seed: int,
+        advance: Callable[[int], None],
+        **options: Any,
+    ) -> Ratios:
+        """Return the ratios on `n` sightlines, telling `advance` how many are done."""
         whole = self.photometer(z)
         whole._engine.check_coverage(np.array(z))
         parts = _split(whole._engine.spectra[0])
         grid = TemplateGrid(parts, whole.bands, model=whole.model, cosmology=None)
         intrinsic = _fluxes(grid.observe_intrinsic(z))
         _check_bands(intrinsic, z)
-        lyc, uv = _fluxes(grid.simulate(z, n, seed, **options))
+        # A resolved forest is slow enough to report on along the way.
+        size = max(n // 10, 200) if whole.model._gas.is_resolved else n
+        found = []
+        for chunk in grid.simulate_chunks(
+            z, n, seed, chunk_size=size, progress=False, **options
+        ):
+            found.append(_fluxes(chunk))
+            advance(found[-1].shape[-1])
+        lyc, uv = np.concatenate(found, axis=-1)
         if not (uv := uv[1]).all():
             raise ValueError(
                 f"At z = {z:g} some sightlines are opaque in uv, so they have no flux "

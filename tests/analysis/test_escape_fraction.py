@@ -13,6 +13,8 @@ import igmtrans as igm
 FLAT = SourceSpectrum(ConstFlux1D, amplitude=1 * u.Jy)
 WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
 EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
+FIXED = igm.IGMTransmission(igm.FixedAbsorbers([2], [1]))
+MEAN_FOREST = "ignore:The model's forest is a mean"
 P = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 
 
@@ -123,6 +125,7 @@ def test_opaque_or_clear_sightlines_give_a_mixture():
     assert_density(result, likelihood, 4 * result.sampling_error)
 
 
+@pytest.mark.filterwarnings(MEAN_FOREST)
 def test_sampling_error_is_the_scatter_between_seeds():
     model = igm.IGMTransmission()
     runs = [infer(0.1, 0.05, model=model, n=4000, rng=seed) for seed in range(25)]
@@ -159,6 +162,7 @@ def assert_covered(truth, p16, p84, p95):
         assert abs(found - stated) < 3 * np.sqrt(stated * (1 - stated) / truth.size)
 
 
+@pytest.mark.filterwarnings(MEAN_FOREST)
 def test_coverage_for_single_galaxies():
     rng = np.random.default_rng(2011)
     truth = rng.random(800)
@@ -171,6 +175,7 @@ def test_coverage_for_single_galaxies():
 
 
 @pytest.mark.filterwarnings("ignore:With 2,000 sightlines")
+@pytest.mark.filterwarnings(MEAN_FOREST)
 def test_coverage_for_samples():
     rng = np.random.default_rng(2012)
     truth = rng.random(150)
@@ -183,6 +188,38 @@ def test_coverage_for_samples():
     assert_covered(truth, *np.transpose(found))
 
 
+@pytest.mark.filterwarnings("ignore:With 600 sightlines", "ignore:.*share one value")
+def test_coverage_of_the_default_model_for_resolved_sightlines():
+    stars, z, trials = igm.bpass(10 * u.Myr), 3.1, 300
+    bands = {key: (WINDOWS[key] * (1 + z), [1, 1]) for key in ("lyc", "uv")}
+    camera = igm.Photometer(stars, bands, model="inoue2014_resolved")
+    clear = 10 ** (-0.4 * camera.simulate(z, trials, rng=2).color("lyc", "uv").value)
+    rng = np.random.default_rng(2014)
+    truth = rng.random(trials)
+    ratio = rng.normal(truth * clear, 0.01)
+    result = igm.escape_fraction(ratio, 0.01, z, stars, n=600, rng=1, **WINDOWS)
+    table = result.to_table()
+    assert_covered(truth, table["p16"], table["p84"], table["p95"])
+
+
+def test_a_mean_forest_serves_for_noisy_data():
+    assert infer(0.2, 0.3, model="harrison2011").meta["n"] == 10_000
+
+
+def test_galaxies_at_one_redshift_share_sightlines_and_progress_counts_all(capsys):
+    options = {"model": "harrison2011", "n": 2000, "progress": True}
+    infer([0.1, 0.1, 0.1], 1, [3, 3.2, 3], **options)
+    assert "4,000 of 4,000 sightlines" in capsys.readouterr().err
+
+
+def test_the_default_is_2000_resolved_sightlines():
+    # At a low redshift, where they are cheap.
+    result = igm.escape_fraction(0.3, 0.1, 0.1, FLAT, rng=1, **WINDOWS)
+    assert result.model == igm.IGMTransmission.preset("inoue2014_resolved")
+    assert result.meta["n"] == 2000
+
+
+@pytest.mark.filterwarnings(MEAN_FOREST)
 def test_a_result_is_reproduced_from_its_record(tmp_path):
     options = {"model": "harrison2011", "uv": "sdss_r", "n": 4000}
     first = infer([0.1, 0.2], 0.05, rng=None, prior=lambda f: 1 - f, **options)
@@ -209,7 +246,11 @@ def test_a_result_is_reproduced_from_its_record(tmp_path):
         ((-0.3, 0.05), {}, "-0.3 is far from"),
         (([0.1, 0.1, 0.7], 0.05), {}, r"item 2.*share one value"),
         ((0.1, 0.05), {"model": "inoue2014"}, "mean only"),
-        ((0.1, 0.01), {"model": "harrison2011", "n": 100}, "Raise n"),
+        ((0.1, 0.05), {"model": FIXED}, "absorbers are fixed"),
+        ((0.1, 0.01), {"model": "inoue2014_resolved", "n": 100}, "Raise n"),
+        ((0.1, 0.01), {"model": "harrison2011"}, "forest is a mean"),
+        ((0.0, 0.01), {"model": "harrison2011"}, "forest is a mean"),
+        (([0.2] * 9, 0.3), {"model": "harrison2011"}, "forest is a mean"),
     ],
 )
 def test_a_doubtful_posterior_draws_a_warning(arguments, options, words):
