@@ -45,11 +45,12 @@ def two_workers():
     instrument = camera()
     lines = instrument.model.sample(3, 5, rng=1)
     curves = [instrument.model.to_synphot(line) for line in lines]
-    ours, theirs, observations, tenth = race(
+    ours, theirs, observations, tenth, alone = race(
         lambda: camera().simulate(3, 10**7, rng=1, workers=2, progress=False),
         _loop(4000),
         lambda: with_synphot(instrument, 3, curves),
         lambda: camera().simulate(3, 10**6, rng=1, workers=2),
+        lambda: camera().simulate(3, 10**7, rng=1, progress=False),
         rounds=3,
     )
     result = instrument.simulate(3, 10**7, rng=1, workers=2, progress=False)
@@ -58,6 +59,7 @@ def two_workers():
     yield faster(job, LOOP, ours / 1e7, theirs / 4000, 300, note)
     against = "a synphot Observation per sightline and band"
     yield faster("The same", against, ours / 1e7, observations / len(curves))
+    yield faster("The same", "one worker", ours / 1e7, alone / 1e7)
     yield at_most(
         "The same, per sightline", "1e6 sightlines", ours / 1e7, tenth / 1e6, 1.2
     )

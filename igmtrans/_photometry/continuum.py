@@ -22,7 +22,7 @@ from .._transmission.curves import running_sums
 from .engine import Cells
 
 # Errors allowed, against the flux below the limit and the flux that always survives.
-_OF_CONTINUUM, _OF_REST = 1e-8, 1e-6
+_OF_CONTINUUM, _OF_REST = 1e-8, 1e-5
 # What is left of the continuum below this fraction cannot be told from nothing.
 FLOOR = 3e-8
 _OPAQUE = 40.0

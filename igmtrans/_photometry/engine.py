@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._config import check_limit
-from .._numerics import gauss, log_grid
+from .._numerics import Locator, gauss, log_grid
 from .._transmission.gas import STEP, Gas
 
 _PLANCK = 6.62607015e-27  # erg s
@@ -63,7 +63,7 @@ class Response:
         steps = np.diff(wave)
         self._below = np.append(0, np.cumsum(steps * (values[:-1] + values[1:]) / 2))
         self._slopes = np.append(np.diff(values) / steps, 0)
-        self._rows = np.arange(wave.size, dtype=float)
+        self._locate = Locator(wave)
         sharp = (steps < STEP * wave[1:]) & (abs(np.diff(values)) > values.max() / 50)
         self.jumps = np.union1d(wave[:-1][sharp], wave[1:][sharp])
 
@@ -71,7 +71,7 @@ class Response:
         """Return the response at rows of `edges`, and its integral between them."""
         wave, values = self._curve.wave, self._curve.values
         inside = np.clip(edges, wave[0], wave[-1])
-        row = np.interp(inside, wave, self._rows).astype(np.intp)
+        row = self._locate(inside.ravel()).reshape(edges.shape) - 1
         past, before = inside - wave.take(row), values.take(row)
         response = before + past * self._slopes.take(row)
         below = self._below.take(row) + past * (before + response) / 2
@@ -129,8 +129,9 @@ class Engine:
         """Integrate bands for close, ascending `z`, on one grid in the rest frame."""
         ratios = ((1 + z[0]) / (1 + z)).tolist()
         jumps = np.concatenate([self.responses[i].jumps for i in bands])
+        # A gentle term's jumps keep their place in the rest frame, or are very small.
         moving = [
-            np.append(gas.breaks(source, False), jumps) * ratio
+            np.append(gas.steep.breaks(source, False), jumps) * ratio
             for source, ratio in zip(z.tolist(), ratios, strict=True)
         ]
         knots = self.knots * (1 + z[0]), np.unique(np.concatenate(moving).round(9))

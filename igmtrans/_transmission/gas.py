@@ -60,6 +60,11 @@ class Gas(NamedTuple):
         """Whether one sightline differs from the next."""
         return isinstance(self.absorbers, LLSDistribution | ResolvedForest)
 
+    @property
+    def steep(self) -> "Gas":
+        """The terms that may vary quickly, such as damping wings and users' own."""
+        return Gas(None, [term for term in self.terms if not term._gentle])
+
     def along(self, lines: Any) -> "Gas":
         """Return the gas for these sightlines, or refuse them."""
         if not isinstance(lines, Lines):
@@ -135,7 +140,7 @@ class Gas(NamedTuple):
 
     def refined(self, edges: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Cut cells where a term is steep; `edges` stretch with 1 + z from ``z[0]``."""
-        steep = Gas(None, [term for term in self.terms if not term._gentle])
+        steep = self.steep
         if not steep.terms:
             return edges
 
