@@ -173,3 +173,10 @@ def test_band_flux_resolves_the_lines():
         )
     pixels = model.binned_transmission(np.arange(3000, 5701, 2) * u.AA, lines)
     assert_allclose(pixels, curves.reshape(3, -1, 200).mean(axis=2), atol=2e-3)
+
+
+def test_one_sightline_in_five_is_clean_at_z_4():
+    model = preset("inoue2008_resolved")
+    # Clean is taken as a depth below 1 at 900 Å, over more than a line's width.
+    found = model.window_transmission(model.sample(4, 400, rng=1), [899, 901] * u.AA)
+    assert stats.binomtest(int(np.sum(found > np.exp(-1))), 400, 0.2).pvalue > 1e-4
