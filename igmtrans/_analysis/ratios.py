@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._absorbers.base import Absorbers
 from .._filters import load_filter
-from .._numerics import gauss, log_grid
+from .._io.units import PHOTLAM
 from .._photometry.engine import Curve
 from .._photometry.photometer import Photometer, TemplateGrid
 from .._photometry.result import Photometry
@@ -90,17 +90,10 @@ class Experiment:
                 f"At z = {z:g} some sightlines are opaque in uv, so they have no flux "
                 "ratio. Choose a redder band or window."
             )
-        blue, red = map(pivot, whole._engine.bands)
+        blue, red = (response.pivot for response in whole._engine.responses)
         scale = (blue / red) ** _POWERS[self._flux]
         slope, leak = scale * lyc / uv
         return Ratios(slope, leak, scale * intrinsic[0, 0] / intrinsic[1, 1])
-
-
-def pivot(band: Curve) -> float:
-    """Return the wavelength in Å that turns a band's mean f_nu into f_lambda."""
-    wave, weights = gauss(log_grid(*band.ends, 2.0**-5, band.wave), 2)
-    weights = weights * band.at(wave)
-    return float(np.sqrt((weights * wave).sum() / (weights / wave).sum()))
 
 
 def _is_window(band: Any) -> bool:
@@ -129,7 +122,7 @@ def _split(spectrum: Curve) -> dict[str, tuple[u.Quantity, u.Quantity]]:
             f"{spectrum.wave[spectrum.values.argmin()]:g} Å. Give a model spectrum."
         )
     wave = np.union1d(spectrum.wave, _LIMIT * np.array([1 - 1e-9, 1]))
-    photons = spectrum.at(wave) * u.Unit("ph / (s cm2 AA)")
+    photons = spectrum.at(wave) * PHOTLAM
     below = wave < _LIMIT
     if not (photons.value[below].any() and photons.value[~below].any()):
         raise ValueError(

@@ -55,8 +55,7 @@ def setting(
         yield "Absorbers", f"fixed, from {args.fixed_absorbers}"
     else:
         yield "Absorbers", repr(model.absorbers) if model.absorbers else "none drawn"
-    terms = filter(None, (model.forest, model.diffuse, *model.extra))
-    yield "Mean terms", ", ".join(map(repr, terms)) or "none"
+    yield "Mean terms", ", ".join(map(repr, model._gas.terms)) or "none"
     if n is not None and (scene.is_random or args.replay):
         yield "Sightlines", f"{n:,}" + f", seed {seed}" * (seed is not None)
 

@@ -61,13 +61,6 @@ def _redshift_column(table: RawTable) -> int | None:
     return found[0]
 
 
-def read_redshifts(
-    path: PathLike, column: str | int | None = None, *, hdu: int | str | None = None
-) -> np.ndarray:
-    """Return a catalogue's redshifts in the order of its rows."""
-    return read_catalog(path, column, hdu=hdu)[0]
-
-
 def read_catalog(
     path: PathLike, column: str | int | None = None, *, hdu: int | str | None = None
 ) -> tuple[np.ndarray, str]:

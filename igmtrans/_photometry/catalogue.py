@@ -52,14 +52,15 @@ def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.nd
             result[1][:, rows] = view.intrinsic[:, None]
         return result
     for part in blocks(spectra, min(_SPECTRA, _ROWS / engine.knots.size)):
-        some = Engine(engine.spectra[part], engine.bands)
+        whole = part.stop - part.start == spectra
+        some = engine if whole else Engine(engine.spectra[part], engine.bands)
         _fill(result[..., part], some, gas, z, draw)
     return result
 
 
 def _fill(out: np.ndarray, engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> None:
-    # A narrow band could step over a spectral line without a sign of it.
     options = _LATTICES if engine.knots.size <= _ROWS else ()
+    # A narrow band could step over a spectral line without a sign of it.
     usable = [[x for x in options if x.step <= r.width / 16] for r in engine.responses]
     broad = [i for i, lattices in enumerate(usable) if _LATTICES[0] in lattices]
     rough = np.ones((len(usable), z.size), bool)

@@ -55,7 +55,10 @@ class Response:
 
     def __init__(self, band: Curve) -> None:
         wave, weights = gauss(log_grid(*band.ends, 2.0**-5, band.wave), 2)
-        area = (weights * band.at(wave) / wave).sum()
+        weights = weights * band.at(wave)
+        area = (weights / wave).sum()
+        # The wavelength in Å that turns the band's mean f_nu into f_lambda.
+        self.pivot = float(np.sqrt((weights * wave).sum() / area))
         # The equivalent width in ln(wavelength).
         self.width = area / band.values.max()
         self._curve = band._replace(values=band.values * (_PLANCK / area))

@@ -9,11 +9,11 @@ import numpy as np
 from astropy.table import Column, Table
 
 from .. import _checks
+from .._io.files import PathLike
 from .._random import as_array
 from .._sightlines.origin import Origin
 from .._sightlines.sampling import Indices
 from .._storage import tables
-from .._storage.atomic import PathLike
 
 
 class Contents(NamedTuple):
@@ -74,7 +74,8 @@ def read(path: PathLike) -> Contents:
 
 def _from_table(table: Table, record: dict[str, Any]) -> Contents:
     origin, layout = Origin.of(record), record.pop("layout")
-    inputs = {key: item for key, item in record.items() if key not in origin.record()}
+    own = origin.record()
+    inputs = {key: item for key, item in record.items() if key not in own}
     for key in {"igm", "system", "references"} - inputs.keys():
         raise KeyError(key)
     shape = (len(inputs["filters"]), *layout["shape"])

@@ -1,6 +1,7 @@
 """A run saved as a folder of FITS parts, which can be resumed."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ _PLAN = "run.json"
 MOST_PARTS = 1_000_000
 
 
-def part_path(folder: Path, number: int) -> Path:
-    """Return the file of one chunk."""
-    return folder / f"part-{number:06d}.fits"
+def parts_of(folder: Path, n: int, size: int) -> Iterator[tuple[Path, slice]]:
+    """Yield each chunk's file and its sightlines; an empty run has one file."""
+    for number, start in enumerate(range(0, max(n, 1), size)):
+        yield folder / f"part-{number:06d}.fits", slice(start, min(start + size, n))
 
 
 def read_plan(folder: Path) -> dict[str, Any] | None:
@@ -79,14 +81,14 @@ def read_folder(folder: Path) -> Contents:
         "Read its parts one at a time",
     )
     parts = []
-    for number, start in enumerate(range(0, max(n, 1), size)):
-        if not (path := part_path(folder, number)).exists():
+    for path, rows in parts_of(folder, n, size):
+        if not path.exists():
             raise FileFormatError(
                 f"The run in {folder} is not finished: it lacks {path.name}. Repeat "
                 "the run to resume it, or read its parts one at a time."
             )
         part = files.read(path)
-        expected = np.arange(start, min(start + size, n))
+        expected = np.arange(rows.start, rows.stop)
         record = part.origin.record() | part.inputs
         if any(plan.get(key) != record[key] for key in record) or not np.array_equal(
             np.asarray(part.indices), expected

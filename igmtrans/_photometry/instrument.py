@@ -85,6 +85,7 @@ class Instrument(ABC, Generic[Result]):
             curve = tabulate_spectrum(self._vega, blue, red)
             self._inputs["vega"] = describe_curve(self._vega, curve)
             star = Engine([curve], responses)
+            star.check_coverage(np.zeros(1))
             self._zero_points = _smooth(star, _NO_GAS, np.zeros(1))[0][0, :, 0]
             if not np.isfinite(self._zero_points).all():
                 dark = responses[np.argmin(np.isfinite(self._zero_points))].name
@@ -339,7 +340,6 @@ class Instrument(ABC, Generic[Result]):
 
 def _smooth(engine: Engine, gas: Gas, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return AB magnitudes with the mean IGM and without, by spectrum, band and z."""
-    engine.check_coverage(z)
     flux = np.empty((2, *engine.shape[::-1], z.size))
     for source, rows in groups(z):
         for band in range(len(engine.bands)):

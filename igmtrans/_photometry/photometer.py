@@ -181,10 +181,7 @@ class Photometer(Instrument[Photometry]):
         where = f"sha256:{digest}" if request.z.ndim else float(request.z)
         folders.claim(place, plan | {"z": where, "n": n, "chunk_size": size})
 
-        parts = {
-            folders.part_path(place, number): slice(start, min(start + size, n))
-            for number, start in enumerate(range(0, max(n, 1), size))
-        }
+        parts = dict(folders.parts_of(place, n, size))
         missing = {path: part for path, part in parts.items() if not path.exists()}
         if missing and (kept := [path for path in parts if path not in missing]):
             # The settings cannot show a change in a user's code, but its numbers do.

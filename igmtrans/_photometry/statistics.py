@@ -22,7 +22,7 @@ def _row(
     name: str, values: np.ndarray, intrinsic: np.ndarray, stacked: float
 ) -> list[object]:
     finite, defined = values[np.isfinite(values)], values[~np.isnan(values)]
-    moments = spread = [np.nan] * 3
+    moments, spread = [np.nan] * 2, [np.nan] * 3
     if finite.size:
         # Measured from one of them, equal values have no scatter at all.
         offsets = finite - finite[0]
@@ -31,7 +31,7 @@ def _row(
         # Methods that interpolate give NaN beside an infinity.
         spread = list(np.percentile(defined, [16, 50, 84], method="inverted_cdf"))
     unabsorbed = intrinsic.mean() if intrinsic.size else np.nan
-    return [name, unabsorbed, *moments[:2], *spread, stacked, values.size - finite.size]
+    return [name, unabsorbed, *moments, *spread, stacked, values.size - finite.size]
 
 
 def summary(

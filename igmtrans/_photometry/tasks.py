@@ -82,7 +82,7 @@ class Job:
     def _parts(self, source: Source) -> Iterator[slice]:
         if self._chunk_size is not None:
             return blocks(len(source), self._chunk_size)
-        # A line costs far more than an edge, and a catalogue holds five of each flux.
+        # A line costs far more than an edge, and a catalogue needs room to work in.
         weight = source.load * (16 if self._gas.is_resolved else 1)
         weight += prod(self._engine.shape) * (5 if source.z.ndim else 1)
         most = _TASK / weight

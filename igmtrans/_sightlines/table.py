@@ -12,9 +12,9 @@ from .._absorbers.draw import Draw
 from .._absorbers.fixed import checked_absorbers
 from .._errors import FileFormatError
 from .._io.absorbers import read_java_sightlines
+from .._io.files import PathLike
 from .._random import as_array
 from .._storage import tables
-from .._storage.atomic import PathLike
 from .origin import Origin
 from .sampling import Indices
 

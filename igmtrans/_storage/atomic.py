@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-PathLike = str | os.PathLike[str]
+from .._io.files import PathLike
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:

@@ -14,8 +14,8 @@ from astropy.table import Table
 
 from .._config import check_limit
 from .._errors import FileFormatError
-from .._io.files import lines
-from .atomic import PathLike, atomic
+from .._io.files import PathLike, lines
+from .atomic import atomic
 
 FORMAT_VERSION = 1
 _FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits", ".fit": "fits"}

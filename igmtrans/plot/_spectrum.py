@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from .. import _checks
 from .._analysis.arguments import instance
-from .._analysis.ratios import pivot
+from .._io.units import PHOTLAM
 from .._numerics import log_grid
 from .._photometry.distance import distance_modulus
 from .._photometry.engine import Curve
@@ -43,7 +43,7 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
     (source,), bands = photometer._engine.spectra, photometer._engine.bands
     wave = _wavelengths(source, np.concatenate([_core(band) for band in bands]), z)
     rest = wave / (1 + z)
-    photons = source.at(rest) * u.Unit("ph / (s cm2 AA)")
+    photons = source.at(rest) * PHOTLAM
     dimming = 10 ** (-0.4 * distance_modulus(photometer.cosmology, np.array(z)))
     flux = photons.to_value(u.nJy, u.spectral_density(rest * u.AA)) * (1 + z) * dimming
     absorbed = flux * photometer.model.mean_transmission(wave * u.AA, z).value
@@ -62,7 +62,7 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
         )
         ab = (seen.magnitude(i).value + photometer._zero_points[i]) * u.ABmag
         name = _style.literal(band.name)
-        point = pivot(band), ab.to_value(u.nJy)
+        point = photometer._engine.responses[i].pivot, ab.to_value(u.nJy)
         ax.plot(*point, "o", c=color, mec="white", ms=8, label=name)
     ax.set(xlabel=_style.WAVELENGTH, ylabel=r"$f_\nu$ (nJy)", xlim=wave[[0, -1]])
     if flux.max() > 0:

@@ -6,7 +6,7 @@ from astropy.table import Table
 
 import igmtrans as igm
 from igmtrans._io.absorbers import read_absorber_list, read_java_sightlines
-from igmtrans._io.columns import read_redshifts
+from igmtrans._io.columns import read_catalog
 
 JAVA = "1\nk = 2\n2.5 1.5\n1.25 30.0\n2\nk = 0\n3\nk = 1\n3.0 2.0\n"
 
@@ -121,7 +121,7 @@ def test_bad_java_sightlines(saved, text, message):
     ],
 )
 def test_redshifts_keep_their_order(saved, text, column):
-    assert read_redshifts(saved(text), column).tolist() == [3, 2.5, 0]
+    assert read_catalog(saved(text), column)[0].tolist() == [3, 2.5, 0]
 
 
 @pytest.mark.parametrize(
@@ -143,13 +143,13 @@ def test_doubtful_redshifts_have_to_be_chosen(saved, heading):
     row = "9," * heading.count(",")
     path = saved(f"{heading}\n{row}3.5\n{row}2.5\n")
     with pytest.raises(igm.FileFormatError, match=r"cannot tell.*column="):
-        read_redshifts(path)
-    assert read_redshifts(path, heading.count(",")).tolist() == [3.5, 2.5]
+        read_catalog(path)
+    assert read_catalog(path, heading.count(","))[0].tolist() == [3.5, 2.5]
 
 
 def test_redshifts_from_fits(tmp_path):
     Table({"ID": ["a", "b"], "Z": np.float32([3, 2.5])}).write(tmp_path / "c.fits")
-    assert read_redshifts(tmp_path / "c.fits").tolist() == [3, 2.5]
+    assert read_catalog(tmp_path / "c.fits")[0].tolist() == [3, 2.5]
 
 
 @pytest.mark.parametrize(
@@ -168,4 +168,4 @@ def test_redshifts_from_fits(tmp_path):
 )
 def test_bad_redshifts(saved, text, message):
     with pytest.raises(igm.FileFormatError, match=message):
-        read_redshifts(saved(text))
+        read_catalog(saved(text))

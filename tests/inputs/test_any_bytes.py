@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import igmtrans as igm
 from igmtrans._io.absorbers import read_absorber_list, read_java_sightlines
-from igmtrans._io.columns import read_redshifts
+from igmtrans._io.columns import read_catalog
 
 WORDS = [
     *("0", "1", "2", "3", "10", "4000", "4500.5", "0,5", "-1", "1e308", "1e-320"),
@@ -69,7 +69,7 @@ READERS = [
     )[:1],
     read_absorber_list,
     read_java_sightlines,
-    lambda path: [read_redshifts(path)],
+    lambda path: [read_catalog(path)[0]],
 ]
 
 

@@ -9,14 +9,14 @@ from astropy.table import Table
 
 import igmtrans as igm
 from igmtrans._io.absorbers import read_absorber_list, read_java_sightlines
-from igmtrans._io.columns import read_redshifts
+from igmtrans._io.columns import read_catalog
 
 READERS = [
     igm.load_filter,
     igm.load_spectrum,
     read_absorber_list,
     read_java_sightlines,
-    read_redshifts,
+    read_catalog,
 ]
 TABLE = Table({"wave": np.arange(400, 500) * u.nm, "response": np.ones(100)})
 
