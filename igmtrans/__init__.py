@@ -4,24 +4,24 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._absorbers.fixed import FixedAbsorbers
-from ._absorbers.forests import (
+from ._absorbers.forest_models import (
     Inoue2008Resolved,
     Inoue2014Resolved,
     PowerLaw,
     PowerLawForest,
 )
 from ._absorbers.lls import LLSDistribution
-from ._absorbers.published import InoueIwata2008, Meiksin2006
+from ._absorbers.lls_models import InoueIwata2008, Meiksin2006
 from ._config import conf
 from ._errors import DataNotFoundError, FileFormatError, IGMWarning, LimitError
-from ._opacity.asada import AsadaCGM
-from ._opacity.base import MeanTerm
-from ._opacity.damping import DampingWing
-from ._opacity.inoue import InoueContinuum, InoueForest
-from ._opacity.madau import MadauContinuum, MadauForest
-from ._opacity.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
+from ._mean_terms.asada import AsadaCGM
+from ._mean_terms.damping_wing import DampingWing
+from ._mean_terms.inoue import InoueContinuum, InoueForest
+from ._mean_terms.madau import MadauContinuum, MadauForest
+from ._mean_terms.mean_term import MeanTerm
+from ._mean_terms.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
 from ._sightlines.containers import Sightline, Sightlines
-from ._transmission.model import IGMTransmission
+from ._transmission.igm_transmission import IGMTransmission
 from ._transmission.presets import Preset, list_presets
 from ._version import __version__
 
@@ -30,17 +30,24 @@ if _TYPE_CHECKING:
     from ._analysis.escape import EscapeFraction, escape_fraction
     from ._analysis.selection import Selection, selection_fraction
     from ._filters import list_filters, load_filter
-    from ._photometry.photometer import Photometer, TemplateGrid
-    from ._photometry.result import Photometry
+    from ._photometry.photometer import Photometer
+    from ._photometry.photometry_result import Photometry
+    from ._photometry.template_grid import TemplateGrid
     from ._spectra import bpass, load_spectrum, starburst99, vega
 
 # These wait until they are used, because synphot takes a second to import.
 _LAZY = {
     "EscapeFraction": "_analysis.escape",
     "Photometer": "_photometry.photometer",
-    "Photometry": "_photometry.result",
+    "Photometry": "_photometry.photometry_result",
     "Selection": "_analysis.selection",
-    "TemplateGrid": "_photometry.photometer",
+    "TemplateGrid": "_photometry.template_grid",
+    "VoigtAbsorber": "_mean_terms.voigt_absorber",
+    "galaxy": "_sources.galaxy_spectrum",
+    "power_law": "_sources.power_law_spectrum",
+    "quasar": "_sources.quasar_spectrum",
+    "flux_power": "_transmission.forest_statistics",
+    "optical_depth_distribution": "_transmission.forest_statistics",
     "bpass": "_spectra",
     "escape_fraction": "_analysis.escape",
     "list_filters": "_filters",
@@ -104,8 +111,8 @@ def __dir__() -> list[str]:
 if not _TYPE_CHECKING:  # so that type checkers still catch a misspelt name
 
     def __getattr__(name: str) -> object:
-        if name == "plot":
-            return _import_module(".plot", __name__)
+        if name in ("modeling", "plot"):
+            return _import_module(f".{name}", __name__)
         if name not in _LAZY:
             raise AttributeError(f"module 'igmtrans' has no attribute {name!r}")
         return getattr(_import_module(f".{_LAZY[name]}", __name__), name)

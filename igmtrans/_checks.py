@@ -9,6 +9,7 @@ import astropy.units as u
 import numpy as np
 
 from ._config import check_limit
+from ._errors import Argument, Part, worded
 
 MAX_REDSHIFT = 1e4
 MIN_WAVELENGTH, MAX_WAVELENGTH = 1e-6, 1e15
@@ -16,7 +17,7 @@ MIN_WAVELENGTH, MAX_WAVELENGTH = 1e-6, 1e15
 
 def numbers(values: Any, name: str) -> np.ndarray:
     """Return a float copy of real, dimensionless, unmasked `values`."""
-    _refuse_masked(values, name)
+    refuse_masked(values, name)
     unit = getattr(values, "unit", None)
     if unit is not None and str(unit) not in ("", "redshift"):
         raise u.UnitsError(f"{name} must be a plain number, but has the unit {unit}.")
@@ -26,19 +27,26 @@ def numbers(values: Any, name: str) -> np.ndarray:
     return array.astype(float)
 
 
-def _refuse_masked(values: Any, name: str) -> None:
+def refuse_masked(values: Any, name: str) -> None:
     if isinstance(getattr(values, "mask", None), np.ndarray | np.bool_) and np.any(
         values.mask
     ):
         raise ValueError(f"{name} has masked values. Fill them or leave them out.")
 
 
-def require(good: np.ndarray, values: np.ndarray, rule: str) -> None:
-    """Raise with `rule` and the first of `values` that is not `good`."""
+def require(good: np.ndarray, values: np.ndarray, *rule: Part) -> None:
+    """Raise with the `rule` and the first of `values` that is not `good`."""
     if not np.all(good):
         where = int(np.argmin(good))
         place = f" (item {where})" if values.size > 1 else ""
-        raise ValueError(f"{rule}, but got {values.flat[where]:g}{place}.")
+        got = _digits(float(values.flat[where]))
+        raise worded(ValueError, *rule, f", but got {got}{place}.")
+
+
+def _digits(value: float) -> str:
+    """Spell a number briefly, but never round it onto the bound that it broke."""
+    brief = f"{value:g}"
+    return brief if float(brief) == value or value != value else repr(value)
 
 
 def redshifts(z: Any, name: str = "z") -> np.ndarray:
@@ -47,7 +55,9 @@ def redshifts(z: Any, name: str = "z") -> np.ndarray:
     require(
         (array >= 0) & (array <= MAX_REDSHIFT),
         array,
-        f"The redshift {name} must be a number from 0 to {MAX_REDSHIFT:g}",
+        "The redshift ",
+        Argument(name),
+        f" must be a number from 0 to {MAX_REDSHIFT:g}",
     )
     return array
 
@@ -67,15 +77,18 @@ def parameter(
     above: float = -np.inf,
     least: float = -np.inf,
     most: float = np.inf,
+    note: str = "",
 ) -> float:
-    """Return one finite number within the given bounds."""
+    """Return one finite number within the bounds; a `note` follows its `name`."""
     array = numbers(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be one number, not an array of {array.size}.")
-    require(np.isfinite(array), array, f"{name} must be finite")
-    require(array > above, array, f"{name} must be greater than {above:g}")
-    require(array >= least, array, f"{name} must be at least {least:g}")
-    require(array <= most, array, f"{name} must be at most {most:g}")
+    require(np.isfinite(array), array, Argument(name), f"{note} must be finite")
+    require(
+        array > above, array, Argument(name), f"{note} must be greater than {above:g}"
+    )
+    require(array >= least, array, Argument(name), f"{note} must be at least {least:g}")
+    require(array <= most, array, Argument(name), f"{note} must be at most {most:g}")
     return float(array)
 
 
@@ -96,7 +109,8 @@ def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise TypeError(f"{name} must be a whole number, not {value!r:.60}.")
     if value < least:
-        raise ValueError(f"{name} must be at least {least}, but got {value}.")
+        rule = f" must be at least {least}, but got {value}."
+        raise worded(ValueError, Argument(name), rule)
     return operator.index(value)
 
 
@@ -109,14 +123,14 @@ def quantity(value: Any, name: str, unit: u.UnitBase) -> u.Quantity:
     given = u.Quantity(value)
     if not given.unit.is_equivalent(unit):
         raise u.UnitsError(f"{name} must be in {unit} or the like, but got {given}.")
-    result = parameter(given.to_value(unit), f"{name} in {unit}", least=0) * unit
+    result = parameter(given.to_value(unit), name, least=0, note=f" in {unit}") * unit
     result.flags.writeable = False
     return result
 
 
 def wavelengths(wavelength: Any, name: str = "wavelength") -> np.ndarray:
     """Return a Quantity in any spectral unit as a float array in Å."""
-    _refuse_masked(wavelength, name)
+    refuse_masked(wavelength, name)
     if isinstance(wavelength, list | tuple) and all(
         isinstance(item, u.Quantity) for item in wavelength
     ):

@@ -2,7 +2,7 @@
 
 from astropy.config import ConfigItem, ConfigNamespace
 
-from ._errors import LimitError
+from ._errors import LimitError, Remedy, worded
 
 
 class _Item(ConfigItem):
@@ -32,12 +32,15 @@ class Conf(ConfigNamespace):
 conf = Conf()
 
 
-def check_limit(setting: str, amount: float, what: str, advice: str) -> None:
+def check_limit(setting: str, amount: float, what: str, advice: str | Remedy) -> None:
     """Refuse an `amount` of `what` above the limit named `setting`."""
     limit = getattr(conf, setting)
     if not amount <= limit:
         size = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
-        raise LimitError(
-            f"{size} {what} is past the limit of {limit:,}. {advice}, "
-            f"or raise igmtrans.conf.{setting}."
+        raise worded(
+            LimitError,
+            f"{size} {what} is past the limit of {limit:,}. ",
+            advice,
+            Remedy("raise_limit", f", or raise igmtrans.conf.{setting}"),
+            ".",
         )

@@ -15,12 +15,12 @@ from ._datasets import bundled, original
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance
 from ._errors import DataNotFoundError
-from ._io.columns import read_table
-from ._io.curves import EDGE
-from ._io.files import stem
-from ._io.objects import from_arrays, from_model, from_object
-from ._io.response import response_curve
-from ._io.table import RawTable
+from ._readers.columns import read_table
+from ._readers.curve_columns import EDGE
+from ._readers.files import stem
+from ._readers.objects import from_arrays, from_model, from_object
+from ._readers.raw_table import RawTable
+from ._readers.response import response_curve
 
 
 def load_filter(

@@ -18,13 +18,13 @@ from ._datasets import starburst99 as starburst99_grid
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance, submodels
 from ._errors import IGMWarning
-from ._io.columns import read_table
-from ._io.files import stem
-from ._io.flux import flux_curve
-from ._io.objects import from_arrays, from_model, from_object
-from ._io.table import RawTable
-from ._io.units import FLAM, LUMINOSITY, PHOTLAM, to_photlam
 from ._papers import HARRISON2011
+from ._readers.columns import read_table
+from ._readers.files import stem
+from ._readers.flux import flux_curve
+from ._readers.objects import from_arrays, from_model, from_object
+from ._readers.raw_table import RawTable
+from ._readers.units import FLAM, LUMINOSITY, PHOTLAM, to_photlam
 
 
 def load_spectrum(

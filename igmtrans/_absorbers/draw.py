@@ -1,7 +1,7 @@
 """The absorbers of many sightlines as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,8 @@ class Draw:
     """Absorbers in order of sightline, and within a sightline in ascending redshift.
 
     Resolved absorbers also have a `column` density in cm^-2 and a `doppler`
-    parameter in km/s.
+    parameter in km/s. A sightline that is more than its list of absorbers has one of
+    the `keys`, from which its population makes the rest.
     """
 
     counts: np.ndarray
@@ -22,11 +23,19 @@ class Draw:
     tau: np.ndarray
     column: np.ndarray | None = None
     doppler: np.ndarray | None = None
+    keys: np.ndarray | None = None
 
     @classmethod
     def empty(cls, n: int) -> "Draw":
         """Return `n` sightlines with nothing on them."""
         return cls(np.zeros(n, np.intp), np.empty(0), np.empty(0))
+
+    @classmethod
+    def of(
+        cls, counts: np.ndarray, values: Sequence[np.ndarray], keys: np.ndarray | None
+    ) -> "Draw":
+        """Return sightlines with these `values`, in the order of that property."""
+        return replace(cls(counts, *values), keys=keys)
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -53,12 +62,13 @@ class Draw:
         else:
             shift = self.offsets[rows] - offsets_of(counts)[:-1]
             where = np.repeat(shift, counts) + np.arange(counts.sum())
-        return Draw(counts, *(array[where] for array in self.values))
+        keys = None if self.keys is None else self.keys[rows]
+        return Draw.of(counts, [array[where] for array in self.values], keys)
 
     def keep(self, mask: np.ndarray) -> "Draw":
         """Return the same sightlines with only the absorbers in `mask`."""
         counts = np.diff(offsets_of(mask)[self.offsets])
-        return Draw(counts, *(array[mask] for array in self.values))
+        return Draw.of(counts, [array[mask] for array in self.values], self.keys)
 
 
 def concatenate(draws: Sequence[Draw]) -> Draw:
@@ -66,7 +76,9 @@ def concatenate(draws: Sequence[Draw]) -> Draw:
     if len(draws) == 1:
         return draws[0]
     fields = zip(*((draw.counts, *draw.values) for draw in draws), strict=True)
-    return Draw(*(np.concatenate(field) for field in fields))
+    counts, *values = (np.concatenate(field) for field in fields)
+    keys = [draw.keys for draw in draws if draw.keys is not None]
+    return Draw.of(counts, values, np.concatenate(keys) if keys else None)
 
 
 def overlay(draws: Sequence[Draw]) -> Draw:

@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import _checks
 from .._errors import IGMWarning
-from .base import Absorbers
 from .draw import Draw
+from .population import Absorbers
 
 
 def checked_absorbers(z: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -69,7 +69,7 @@ class FixedAbsorbers(Absorbers):
         path : str or path-like
             The file.
         """
-        from .._io.absorbers import read_absorber_list
+        from .._readers.absorber_lists import read_absorber_list
 
         return cls(*read_absorber_list(path))
 

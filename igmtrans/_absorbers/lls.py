@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._numerics import gauss
 from .._random import uniform
-from .base import Absorbers
+from .densities import Function, IntegratedDensity, draw_redshifts, redshift_nodes
 from .draw import Draw
-from .laws import Function, IntegratedDensity, draw_redshifts, redshift_nodes
-from .mean import continuum_depth
+from .poisson_mean import continuum_depth
+from .population import Absorbers
 
 # Depths stop at exp(this), which is opaque at any wavelength and still a float.
 _LOG_OPAQUE = 460.0

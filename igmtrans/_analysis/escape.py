@@ -13,11 +13,12 @@ from .._errors import IGMWarning
 from .._progress import Progress
 from .._random import resolve_seed
 from .._sightlines.origin import Origin
-from .._transmission.model import IGMTransmission
+from .._transmission.gas import gas_of
+from .._transmission.igm_transmission import IGMTransmission
+from .analysis_result import ONE_SIGMA, Analysis, function_name
 from .arguments import central, one_or_each
 from .posterior import GROUPS, Galaxy, Posterior, prior_density, prior_table
 from .ratios import Experiment
-from .record import ONE_SIGMA, Analysis, function_name
 
 Prior = Callable[[np.ndarray], Any] | None
 
@@ -246,11 +247,11 @@ def escape_fraction(
     first = experiment.photometer(redshifts[0])
     model = first.model
     if n is None:
-        n = _N_RESOLVED if model._gas.is_resolved else _N
+        n = _N_RESOLVED if gas_of(model).is_resolved else _N
     n, seed = _checks.count(n, "n", 10 * GROUPS), resolve_seed(rng)
     check_limit("max_array_size", 2 * n * len(redshifts), "ratios", "Lower n")
     # Sightlines that are all alike need only fill the groups.
-    drawn = n if model._gas.is_random else GROUPS
+    drawn = n if gas_of(model).is_random else GROUPS
     with Progress(drawn * len(redshifts), progress) as line:
         predicted = {
             source: experiment.ratios(
@@ -278,7 +279,7 @@ def _data(z: Any, ratio: Any, error: Any, upper_limit: Any) -> dict[str, list[An
     _checks.require(np.isfinite(ratio), ratio, "ratio must be finite")
     good = (error > 0) & np.isfinite(error)
     _checks.require(good, error, "error must be finite and above 0")
-    _checks._refuse_masked(upper_limit, "upper_limit")
+    _checks.refuse_masked(upper_limit, "upper_limit")
     if (flags := np.asarray(upper_limit)).dtype != bool:
         raise TypeError(
             f"upper_limit must be True or False, not {upper_limit!r:.60}. The limit "
@@ -302,7 +303,7 @@ def _doubts(result: EscapeFraction, galaxies: Sequence[Galaxy], n: int) -> list[
     # The interval's width is no guide: a long tail can hide a peak that is too sharp.
     top = result.interval()[1]
     signal = np.linalg.norm([galaxy.signal_to_noise(top) for galaxy in galaxies])
-    if has_mean and not model._gas.is_random:
+    if has_mean and not gas_of(model).is_random:
         found.append(
             "The model is a mean only, or its absorbers are fixed, so the posterior "
             "leaves out the scatter between sightlines and is too narrow. "

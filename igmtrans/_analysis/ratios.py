@@ -7,13 +7,15 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks
-from .._absorbers.base import Absorbers
+from .._absorbers.population import Absorbers
 from .._filters import load_filter
-from .._io.units import PHOTLAM
-from .._photometry.engine import Curve
-from .._photometry.photometer import Photometer, TemplateGrid
-from .._photometry.result import Photometry
+from .._photometry.band_integrals import Curve
+from .._photometry.photometer import Photometer
+from .._photometry.photometry_result import Photometry
+from .._photometry.template_grid import TemplateGrid
+from .._readers.units import PHOTLAM
 from .._spectra import load_spectrum
+from .._transmission.gas import gas_of
 
 _LIMIT = Absorbers._limit
 # The power of the pivot wavelength that turns a band's mean f_nu into each density.
@@ -77,7 +79,7 @@ class Experiment:
         intrinsic = _fluxes(grid.observe_intrinsic(z))
         _check_bands(intrinsic, z)
         # A resolved forest is slow enough to report on along the way.
-        size = max(n // 10, 200) if whole.model._gas.is_resolved else n
+        size = max(n // 10, 200) if gas_of(whole.model).is_resolved else n
         found = []
         for chunk in grid.simulate_chunks(
             z, n, seed, chunk_size=size, progress=False, **options

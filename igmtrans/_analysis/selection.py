@@ -11,12 +11,13 @@ from scipy.special import betaincinv
 from .. import _checks
 from .._errors import IGMWarning
 from .._photometry.photometer import Photometer
-from .._photometry.result import Band, Photometry
+from .._photometry.photometry_result import Band, Photometry
 from .._random import resolve_seed
 from .._sightlines.origin import Origin
+from .._transmission.gas import gas_of
+from .analysis_result import ONE_SIGMA, Analysis, describe_function
 from .arguments import central, instance, one_or_each, redshift_list
 from .noise import Noise
-from .record import ONE_SIGMA, Analysis, describe_function
 
 Cut = Callable[[Mapping[str, np.ndarray]], Any]
 
@@ -209,7 +210,7 @@ def selection_fraction(
         )
 
     model = photometer.model
-    if not (noise or model._gas.is_random):
+    if not (noise or gas_of(model).is_random):
         warnings.warn(
             "The model's sightlines are all alike and there is no noise, so each "
             "fraction is 0 or 1 and its interval means nothing. Give depths, or a "

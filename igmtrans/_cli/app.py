@@ -10,7 +10,7 @@ from typing import Any
 
 from .._errors import IGMWarning
 from .._version import __version__
-from . import colors, listings, transmission
+from . import colors_command, listings, transmission_command
 from .flags import Parser, UsageError
 from .messages import explain, say
 
@@ -30,7 +30,7 @@ def build_parser() -> Parser:
         "--version", action="version", version=f"igmtrans {__version__}"
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for module in (colors, transmission, listings):
+    for module in (colors_command, transmission_command, listings):
         module.register(commands)
     return parser
 

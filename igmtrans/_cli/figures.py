@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._saving.atomic import atomic
 from .._sightlines.containers import Sightlines
-from .._storage.atomic import atomic
 from .flags import UsageError
 from .grid import Grid
 from .messages import blame, printable
@@ -17,7 +17,7 @@ from .scene import Scene
 
 if TYPE_CHECKING:
     from .._photometry.photometer import Photometer
-    from .._photometry.result import Photometry
+    from .._photometry.photometry_result import Photometry
 
 _FORMATS = (".png", ".pdf", ".svg")
 

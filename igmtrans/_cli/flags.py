@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import astropy.units as u
 
 from .. import _checks
-from .._io.units import parse_unit
+from .._readers.units import parse_unit
 
 HDU_HELP = "name or number of the extension, for a FITS file only"
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")

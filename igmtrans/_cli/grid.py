@@ -12,7 +12,8 @@ from .._config import check_limit
 from .._numerics import blocks
 from .._progress import Progress
 from .._sightlines.containers import Sightlines
-from .._transmission.model import IGMTransmission
+from .._transmission.gas import gas_of
+from .._transmission.igm_transmission import IGMTransmission
 from . import flags
 from .flags import UsageError
 
@@ -42,8 +43,12 @@ class Grid(NamedTuple):
         values = [math.floor(low), math.ceil(high), 1.0]
         for i, flag in enumerate(FLAGS):
             if (length := flags.value(args, flag)) is not None:
-                limits = {"least": MIN_WAVELENGTH, "most": MAX_WAVELENGTH}
-                values[i] = parameter(length.value, f"{flag} in AA", **limits)
+                values[i] = parameter(
+                    length.value,
+                    f"{flag} in AA",
+                    least=MIN_WAVELENGTH,
+                    most=MAX_WAVELENGTH,
+                )
         low, high, step = values
         if high < low:
             raise UsageError(
@@ -64,7 +69,7 @@ class Grid(NamedTuple):
 
     def transmission(self, model: IGMTransmission, source: Any) -> np.ndarray:
         """Return the curves of sightlines, or the exact mean at a redshift."""
-        if model._gas.is_resolved:
+        if gas_of(model).is_resolved:
             # Point samples would hit or miss lines that are narrower than a step.
             return model.binned_transmission(self.edges, source).value
         if isinstance(source, Sightlines):
@@ -80,7 +85,7 @@ class Grid(NamedTuple):
             advice = "Use a larger --step, a lower --n, or --average"
             check_limit("max_array_size", n * size, "values", advice)
         result = np.zeros(size if mean else (n, size))
-        most = 64 if model._gas.is_resolved else 2**16
+        most = 64 if gas_of(model).is_resolved else 2**16
         with Progress(n, show) as line:
             for part in blocks(n, min(2**22 / size, most)):
                 curves = self.transmission(model, lines[part])

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._absorbers.published import Meiksin2006
+from .._absorbers.lls_models import Meiksin2006
 from .._errors import IGMWarning
+from .._saving.atomic import atomic
 from .._sightlines.containers import Sightlines
-from .._storage.atomic import atomic
 
 if TYPE_CHECKING:
-    from .._photometry.result import Photometry
+    from .._photometry.photometry_result import Photometry
 
 FILES = (
     "colours.dat",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._transmission.presets import list_presets
-from . import curves, flags
+from . import curve_flags, flags
 from .report import aligned
 
 
@@ -14,7 +14,7 @@ def register(commands: Any) -> None:
     """Add the two subcommands."""
     about = "list the bands that have names"
     parser = flags.add_command(commands, "filters", _filters, "[options]", about)
-    curves.add_folder_flag(parser.add_argument)
+    curve_flags.add_folder_flag(parser.add_argument)
     about = "list the models of the IGM, with their ranges and references"
     flags.add_command(commands, "presets", _presets, "[-h]", about)
 
@@ -22,7 +22,7 @@ def register(commands: Any) -> None:
 def _filters(args: Namespace) -> None:
     from .._filters import filter_table
 
-    with curves.data_folder(args):
+    with curve_flags.data_folder(args):
         table = filter_table()
     rows = [["name", "pivot", "min", "max", "description"]]
     for entry in table:

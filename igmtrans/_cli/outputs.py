@@ -5,8 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from .._storage.atomic import check_target
-from . import curves, figures, flags, java
+from .._saving.atomic import check_target
+from . import curve_flags, figures, flags, java
 from .flags import Parser, UsageError
 from .messages import blame
 
@@ -28,7 +28,7 @@ def add_flags(parser: Parser, table: str) -> Any:
 
 def check(args: Namespace) -> None:
     """Refuse outputs that could not be written, or would destroy something."""
-    from .._storage.tables import format_of
+    from .._saving.container import format_of
 
     targets = [(flag, flags.value(args, flag)) for flag in flags.given(args, _TABLES)]
     for flag, name in targets:
@@ -49,7 +49,7 @@ def check(args: Namespace) -> None:
         flags.refuse(args, ["--overwrite"], "has no effect: no file would be replaced")
 
     inputs = [(flag, flags.value(args, flag)) for flag in flags.given(args, _INPUTS)]
-    inputs += curves.files(args)
+    inputs += curve_flags.files(args)
     taken = {_identity(name): flag for flag, name in inputs}
     for flag, name in targets:
         if (file := _identity(name)) in taken:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._transmission.gas import gas_of
 from .messages import printable
 from .scene import Scene
 
 if TYPE_CHECKING:
-    from .._photometry.result import Photometry
+    from .._photometry.photometry_result import Photometry
 
 _COLUMNS = {
     "intrinsic": "no IGM",
@@ -55,7 +56,7 @@ def setting(
         yield "Absorbers", f"fixed, from {args.fixed_absorbers}"
     else:
         yield "Absorbers", repr(model.absorbers) if model.absorbers else "none drawn"
-    yield "Mean terms", ", ".join(map(repr, model._gas.terms)) or "none"
+    yield "Mean terms", ", ".join(map(repr, gas_of(model).terms)) or "none"
     if n is not None and (scene.is_random or args.replay):
         yield "Sightlines", f"{n:,}" + f", seed {seed}" * (seed is not None)
 

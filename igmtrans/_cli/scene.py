@@ -10,8 +10,9 @@ import numpy as np
 from .. import _checks
 from .._errors import IGMWarning
 from .._sightlines.containers import Sightlines
-from .._transmission.model import IGMTransmission
-from . import flags, model
+from .._transmission.gas import gas_of
+from .._transmission.igm_transmission import IGMTransmission
+from . import flags, model_flags
 from .flags import Parser, UsageError
 from .messages import blame
 
@@ -33,7 +34,7 @@ class Scene:
     @property
     def is_random(self) -> bool:
         """Whether sightlines are to be drawn, and will differ."""
-        return self.replayed is None and self.model._gas.is_random
+        return self.replayed is None and gas_of(self.model).is_random
 
     @property
     def has_spread(self) -> bool:
@@ -98,7 +99,9 @@ def progress(args: Namespace) -> bool | None:
 def build(args: Namespace) -> Scene:
     """Return the scene that the flags ask for."""
     z, replayed, column = _sources(args)
-    scene = Scene(model.build(args, replayed), z, args.n, args.seed, replayed, column)
+    scene = Scene(
+        model_flags.build(args, replayed), z, args.n, args.seed, replayed, column
+    )
     if not scene.is_random:
         cause = flags.given(args, ["--replay", "--fixed-absorbers", "--no-absorbers"])
         why = f"has no effect with {cause[0] if cause else f'--model {args.model}'}"
@@ -116,7 +119,7 @@ def build(args: Namespace) -> Scene:
 
 def _sources(args: Namespace) -> tuple[Any, Sightlines | None, str]:
     if catalog := flags.value(args, "--catalog"):
-        from .._io.columns import read_catalog
+        from .._readers.columns import read_catalog
 
         why = "cannot go with --catalog, which gives one sightline for each row"
         flags.refuse(args, ["--z", "--n", "--replay"], why)

@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from typing import Any
 
 from .._errors import IGMWarning
-from .._io.files import SUFFIXES, is_url, stem
+from .._readers.files import SUFFIXES, is_url, stem
 from . import original
 
 

@@ -6,10 +6,10 @@ from urllib.parse import quote
 
 from .._config import conf
 from .._errors import DataNotFoundError
-from .._io.columns import parse_table, read_table
-from .._io.files import stem
-from .._io.table import RawTable
 from .._papers import HARRISON2011
+from .._readers.columns import parse_table, read_table
+from .._readers.files import stem
+from .._readers.raw_table import RawTable
 from . import bundled
 from .download import fetch
 from .provenance import Provenance

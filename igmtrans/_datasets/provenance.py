@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from .._io.files import PathLike, stem
+from .._readers.files import PathLike, stem
 from . import bundled
 
 

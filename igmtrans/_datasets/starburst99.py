@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from .._io.curves import EDGE
-from .._io.flux import flux_curve
-from .._io.units import LUMINOSITY
+from .._readers.curve_columns import EDGE
+from .._readers.flux import flux_curve
+from .._readers.units import LUMINOSITY
 from . import original
 
 REFERENCE = "Leitherer et al. 1999, ApJS 123, 3"

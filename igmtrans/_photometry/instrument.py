@@ -10,9 +10,8 @@ import numpy as np
 
 from .. import _checks, _cosmology
 from .._config import check_limit
-from .._errors import IGMWarning
+from .._errors import IGMWarning, Remedy
 from .._filters import load_filter
-from .._model import Model, references_of
 from .._numerics import blocks, groups
 from .._parallel import Runner
 from .._progress import Progress
@@ -20,19 +19,21 @@ from .._sightlines.containers import Sightline, Sightlines
 from .._sightlines.origin import Origin
 from .._sightlines.sampling import Indices, Request
 from .._spectra import load_spectrum
-from .._transmission.gas import Gas
-from .._transmission.model import IGMTransmission
+from .._transmission.gas import Gas, gas_of
+from .._transmission.igm_transmission import IGMTransmission
+from .._values import Model, references_of
+from .band_integrals import Engine
 from .distance import distance_modulus
-from .engine import Engine
-from .files import Contents
 from .labels import labelled
-from .result import Photometry
+from .photometry_result import Photometry
+from .photometry_tables import Contents
 from .tabulate import describe_curve, tabulate_band, tabulate_spectrum
 from .tasks import Given, Job, Source, magnitudes
 
 Result = TypeVar("Result")
 
 CHUNK_SIZE = 1_000_000
+DEFAULT_MODEL = IGMTransmission()
 _SYSTEMS = {"ab": "AB", "vega": "Vega"}
 _NO_GAS = Gas(None, ())
 
@@ -158,7 +159,10 @@ class Instrument(ABC, Generic[Result]):
         if indices is not None:
             # Given sightlines need not come from the model's own absorbers.
             known = isinstance(origin.distribution, Model)
-            models = [origin.distribution if known else None, *self._model._gas.terms]
+            models = [
+                origin.distribution if known else None,
+                *gas_of(self._model).terms,
+            ]
         common, n_bands = shape if z.ndim else (1,) * len(shape), len(self._bands)
         results = []
         for i, (absorbed, intrinsic) in enumerate(zip(*found, strict=True)):
@@ -177,7 +181,7 @@ class Instrument(ABC, Generic[Result]):
             "max_array_size",
             float(n) * np.prod(self._engine.shape) * (2 if z.ndim else 1),
             "magnitudes",
-            "Use simulate_chunks or simulate_to",
+            Remedy("stream", "Use simulate_chunks or simulate_to"),
         )
 
     def _run(
@@ -221,7 +225,7 @@ class Instrument(ABC, Generic[Result]):
             As for `simulate`.
         """
         job = self._job(
-            self._model._gas.along(sightlines), workers, executor, chunk_size
+            gas_of(self._model).along(sightlines), workers, executor, chunk_size
         )
         source = Given(sightlines._z, sightlines._draw)
         found = self._run(job, source, progress)
@@ -264,7 +268,7 @@ class Instrument(ABC, Generic[Result]):
         progress : bool, optional
             Show progress. By default long runs do, in a terminal or notebook.
         """
-        job = self._job(self._model._gas, workers, executor, chunk_size)
+        job = self._job(gas_of(self._model), workers, executor, chunk_size)
         request = Request.of(self._model.absorbers, z, n, rng)
         origin = self._origin(request)
         return self._drawn(request, self._run(job, request, progress), origin)
@@ -289,7 +293,7 @@ class Instrument(ABC, Generic[Result]):
         chunk_size : int, optional
             Sightlines in each chunk. Workers share the work of one chunk.
         """
-        job = self._job(self._model._gas, workers, executor)
+        job = self._job(gas_of(self._model), workers, executor)
         request = Request.of(self._model.absorbers, z, n, rng)
         size = _checks.count(chunk_size, "chunk_size")
         self._reserve(request.z, min(size, len(request)))
@@ -321,7 +325,7 @@ class Instrument(ABC, Generic[Result]):
         self._reserve(z, z.size)
         if self._model.absorbers is not None:
             self._model.absorbers._review(z)
-        found = _smooth(self._engine, self._model._gas, z.ravel())
+        found = _smooth(self._engine, gas_of(self._model), z.ravel())
         return self._results(z, found, z.shape, None, Origin(model=self._model), "mean")
 
     def observe_intrinsic(self, z: Any) -> Result:

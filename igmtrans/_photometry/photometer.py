@@ -1,26 +1,23 @@
-"""Photometers for one spectrum and for a grid of them."""
+"""The photometer for one spectrum."""
 
 import hashlib
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from astropy.cosmology import Planck18
 
 from .. import _checks
+from .._errors import Argument, worded
 from .._progress import Progress
 from .._sightlines.sampling import Request
 from .._spectra import load_spectrum
-from .._transmission.model import IGMTransmission
-from . import folder as folders
-from .instrument import CHUNK_SIZE, Instrument
-from .labels import labelled
-from .result import Photometry
-
-_MODEL = IGMTransmission()
+from .._transmission.gas import gas_of
+from .._transmission.igm_transmission import IGMTransmission
+from . import run_folder as folders
+from .instrument import CHUNK_SIZE, DEFAULT_MODEL, Instrument
+from .photometry_result import Photometry
 
 
 class Photometer(Instrument[Photometry]):
@@ -59,7 +56,7 @@ class Photometer(Instrument[Photometry]):
         spectrum: Any,
         bands: Any,
         *,
-        model: IGMTransmission | str = _MODEL,
+        model: IGMTransmission | str = DEFAULT_MODEL,
         system: str = "AB",
         vega: Any = None,
         cosmology: Any = Planck18,
@@ -159,7 +156,7 @@ class Photometer(Instrument[Photometry]):
         list of Path
             The chunks' files, in order.
         """
-        job = self._job(self.model._gas, workers, executor)
+        job = self._job(gas_of(self.model), workers, executor)
         place = Path(folder).expanduser()
         begun = folders.read_plan(place) or {}
         if rng is None and begun:
@@ -171,9 +168,12 @@ class Photometer(Instrument[Photometry]):
         n = len(request)
         self._reserve(request.z, min(size, n))
         if n > size * folders.MOST_PARTS:
-            raise ValueError(
+            raise worded(
+                ValueError,
                 f"{n:,} sightlines in chunks of {size:,} make more than "
-                f"{folders.MOST_PARTS:,} files. Raise chunk_size."
+                f"{folders.MOST_PARTS:,} files. Raise ",
+                Argument("chunk_size"),
+                ".",
             )
         origin = self._origin(request)
         plan = origin.record() | self._record(0, "sightlines", self.model)
@@ -194,53 +194,3 @@ class Photometer(Instrument[Photometry]):
         for chunk, path in zip(chunks, missing, strict=True):
             chunk.write(path)
         return list(parts)
-
-
-class TemplateGrid(Instrument[dict[str, Photometry]]):
-    """Many spectra behind the same sightlines, with the IGM's work done once.
-
-    Its methods are those of `Photometer`, and return a dict from each spectrum's
-    label to its `Photometry`.
-
-    Parameters
-    ----------
-    spectra : list or mapping
-        Whatever `load_spectrum` takes, or a mapping from labels to that.
-    bands, model, system, vega, cosmology
-        As for `Photometer`.
-
-    Examples
-    --------
-    >>> import astropy.units as u
-    >>> import igmtrans as igm
-    >>> spectra = {"young": igm.bpass(3 * u.Myr), "old": igm.bpass(300 * u.Myr)}
-    >>> grid = igm.TemplateGrid(spectra, ["sdss_u", "sdss_g"])
-    >>> grid.simulate(3, 1000, rng=1)["old"]
-    <Photometry (AB) on 1,000 sightlines at z = 3: sdss_u, sdss_g>
-    """
-
-    def __init__(
-        self,
-        spectra: Any,
-        bands: Any,
-        *,
-        model: IGMTransmission | str = _MODEL,
-        system: str = "AB",
-        vega: Any = None,
-        cosmology: Any = Planck18,
-    ) -> None:
-        self._spectra = labelled(spectra, load_spectrum, "spectra")
-        members = list(self._spectra.values())
-        super().__init__(members, bands, model, system, vega, cosmology)
-
-    def _wrap(self, results: list[Photometry]) -> dict[str, Photometry]:
-        return dict(zip(self._spectra, results, strict=True))
-
-    @property
-    def spectra(self) -> Mapping[str, Any]:
-        """The synphot spectra, by label."""
-        return MappingProxyType(self._spectra)
-
-    def __repr__(self) -> str:
-        bands = ", ".join(self.bands)
-        return f"<TemplateGrid ({self.system}) of {len(self.spectra)} spectra: {bands}>"

@@ -9,7 +9,7 @@ from synphot import Empirical1D
 
 from .._config import check_limit
 from .._numerics import log_grid
-from .engine import Curve
+from .band_integrals import Curve
 
 _TOLERANCE = 1e-5
 

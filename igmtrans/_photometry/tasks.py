@@ -6,15 +6,15 @@ from math import prod
 
 import numpy as np
 
-from .._absorbers.base import Absorbers
 from .._absorbers.draw import Draw
+from .._absorbers.population import Absorbers
 from .._numerics import blocks
 from .._parallel import Runner
 from .._sightlines.sampling import Request
 from .._transmission.gas import Gas
-from .catalogue import catalogue_flux
-from .engine import Engine
-from .views import View, view_of
+from .band_integrals import Engine
+from .redshift_lattice import catalogue_flux
+from .single_redshift import View, view_of
 
 # Sizes, in absorbers, of a step and of a task. With smaller steps, threads spend their
 # time handing over Python's lock.

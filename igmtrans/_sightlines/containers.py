@@ -8,20 +8,21 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks
-from .._absorbers.base import Absorbers
 from .._absorbers.draw import Draw, concatenate
 from .._absorbers.fixed import FixedAbsorbers
+from .._absorbers.population import Absorbers
 from .._config import check_limit
+from .._errors import Remedy
 from .._numerics import blocks
 from .._random import as_array
-from .origin import HasOrigin, Origin
+from .origin import HasDistribution, Origin
 from .sampling import Indices, Request, pick
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 
-class Lines(HasOrigin):
+class Lines(HasDistribution):
     """What `Sightline` and `Sightlines` share."""
 
     _draw: Draw
@@ -36,7 +37,8 @@ class Lines(HasOrigin):
 
     @classmethod
     def _sample(cls, request: Request, model: Any = None) -> Self:
-        n, advice = len(request), "Use Photometer.simulate, which does not keep them"
+        n = len(request)
+        advice = Remedy("simulate", "Use Photometer.simulate, which does not keep them")
         check_limit("max_array_size", n, "sightlines", advice)
         total = request.load * n
         if request.z.ndim and request.absorbers is not None:
@@ -235,7 +237,7 @@ class Sightlines(Lines, Sequence[Sightline]):
         Its columns are ``sightline`` (the position, from 0), ``z_source``, ``z`` and
         ``tau``, and for a resolved forest ``column_density`` and ``doppler``.
         """
-        from .table import to_table
+        from .sightline_tables import to_table
 
         return to_table(self._draw, self._z, self._indices, self._origin)
 
@@ -249,7 +251,7 @@ class Sightlines(Lines, Sequence[Sightline]):
         overwrite : bool
             Replace an existing file.
         """
-        from .table import write
+        from .sightline_tables import write
 
         write(self._draw, self._z, self._indices, self._origin, path, overwrite)
 
@@ -264,6 +266,6 @@ class Sightlines(Lines, Sequence[Sightline]):
         z : float, optional
             The source's redshift, which ``absorbers.dat`` does not hold.
         """
-        from .table import read
+        from .sightline_tables import read
 
         return cls._make(*read(path, z))

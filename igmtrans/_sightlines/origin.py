@@ -4,7 +4,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._model import Model, describe, rebuild
+from .._values import Model, describe, rebuild
 from .._version import __version__
 
 
@@ -75,6 +75,23 @@ class HasOrigin:
         return self._origin.seed
 
     @property
+    def model(self) -> Any:
+        """The `IGMTransmission` used, or None if it is unknown or has changed.
+
+        A file holds only the name and parameters of a class of your own, in `meta`.
+        """
+        return _usable(self._origin.part("model"))
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """The model, seed, inputs and igmtrans version, as plain data."""
+        return self._origin.record()
+
+
+class HasDistribution(HasOrigin):
+    """An origin whose population of absorbers is worth showing."""
+
+    @property
     def distribution(self) -> Any:
         """The population drawn from, or None if that is unknown.
 
@@ -82,15 +99,22 @@ class HasOrigin:
         """
         return _usable(self._origin.part("distribution"))
 
-    @property
-    def model(self) -> Any:
-        """The `IGMTransmission` used, or None as for `distribution`."""
-        return _usable(self._origin.part("model"))
+
+class Recorded(HasOrigin):
+    """A result, which also records its inputs and the papers to cite."""
+
+    def __init__(self, origin: Origin, inputs: dict[str, Any]) -> None:
+        self._origin, self._inputs = origin, inputs
 
     @property
     def meta(self) -> dict[str, Any]:
         """The model, seed, inputs and igmtrans version, as plain data."""
-        return self._origin.record()
+        return self._origin.record() | deepcopy(self._inputs)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The papers to cite for exactly the model, spectrum and filters used."""
+        return tuple(self._inputs["references"])
 
 
 def _usable(value: Any) -> Model | None:

@@ -8,13 +8,15 @@ from scipy.special import ndtr
 
 from .. import _checks
 from .._config import check_limit
+from .._errors import Remedy
 from .._numerics import groups
 from .._sightlines.containers import Lines, Sightline
-from .curves import Curves
 from .gas import Gas
+from .sightline_curves import Curves
 
 # A Gaussian is summed over cells of this many sigma, and this many to each side.
 _CELL, _REACH = 1 / 16, 80
+_IN_PARTS = Remedy("work_in_parts", "Work in parts")
 
 
 def average(
@@ -38,7 +40,7 @@ def average(
         gas = gas.along(lines)
         z = np.broadcast_to(lines._z, lines._draw.counts.shape)
         shape = () if isinstance(lines, Sightline) else z.shape
-    check_limit("max_array_size", z.size * size, "values", "Work in parts")
+    check_limit("max_array_size", z.size * size, "values", _IN_PARTS)
     result = np.empty((z.size, size))
     for redshift, rows in groups(z.ravel()) if size else ():
         edges = edges_at(redshift)
@@ -75,7 +77,7 @@ def smoothed(gas: Gas, wave: np.ndarray, source: Any, power: float) -> np.ndarra
     step = _CELL / (power * np.sqrt(8 * np.log(2)))
     position = np.log(wave.ravel()) / step
     taps = np.arange(-_REACH, _REACH + 2)
-    check_limit("max_array_size", 8 * wave.size * taps.size, "weights", "Work in parts")
+    check_limit("max_array_size", 8 * wave.size * taps.size, "weights", _IN_PARTS)
     nodes = np.floor(position).astype(np.int64)[:, None] + taps
     weights = np.diff(ndtr((nodes - position[:, None]) * _CELL))
     weights /= weights.sum(axis=1, keepdims=True)

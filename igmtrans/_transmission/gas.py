@@ -1,17 +1,17 @@
 """A model's parts, and what can be asked of them with plain arrays."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._absorbers.base import Absorbers
 from .._absorbers.hydrogen import LIMIT, WAVELENGTHS
 from .._absorbers.lls import LLSDistribution
-from .._absorbers.resolved import ResolvedForest
+from .._absorbers.population import Absorbers
+from .._absorbers.resolved_forest import ResolvedForest
 from .._config import check_limit
+from .._mean_terms.mean_term import MeanTerm
 from .._numerics import log_grid
-from .._opacity.base import MeanTerm
 from .._sightlines.containers import Lines
 from .refine import refine
 
@@ -59,6 +59,11 @@ class Gas(NamedTuple):
     def is_random(self) -> bool:
         """Whether one sightline differs from the next."""
         return isinstance(self.absorbers, LLSDistribution | ResolvedForest)
+
+    @property
+    def forest_varies(self) -> bool:
+        """Whether the Lyman lines, too, differ from one sightline to the next."""
+        return self.is_resolved
 
     @property
     def steep(self) -> "Gas":
@@ -151,3 +156,29 @@ class Gas(NamedTuple):
             return np.concatenate(rows)
 
         return refine(edges, depth)
+
+
+class HasParts(Protocol):
+    """The parts of an `IGMTransmission`, which is defined on top of this module."""
+
+    @property
+    def absorbers(self) -> Absorbers | None:
+        """What differs between sightlines."""
+
+    @property
+    def forest(self) -> MeanTerm | None:
+        """The mean lines."""
+
+    @property
+    def diffuse(self) -> MeanTerm | None:
+        """The mean continuum."""
+
+    @property
+    def extra(self) -> Sequence[MeanTerm]:
+        """Any further terms."""
+
+
+def gas_of(model: HasParts) -> Gas:
+    """Return a model's parts in the form that the kernels take."""
+    terms = (model.forest, model.diffuse, *model.extra)
+    return Gas.of(model.absorbers, [term for term in terms if term is not None])

@@ -6,10 +6,11 @@ import numpy as np
 
 from .. import _checks
 from .._config import check_limit
+from .._errors import Remedy
 from .._numerics import blocks, log_grid
 from .._sightlines.containers import Lines, Sightline
-from .curves import Curves, edges_of
 from .gas import Gas
+from .sightline_curves import Curves, edges_of
 
 
 class Points:
@@ -27,7 +28,7 @@ class Points:
             "max_array_size",
             rows * np.prod(self._shape, dtype=float),
             "values",
-            "Work in parts, use sample_mean or a Photometer",
+            Remedy("work_in_parts", "Work in parts, use sample_mean or a Photometer"),
         )
 
     def _restore(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._absorbers.forests import Inoue2008Resolved, Inoue2014Resolved
-from .._absorbers.published import Meiksin2006
-from .._model import references_of
-from .._opacity.asada import AsadaCGM
-from .._opacity.inoue import InoueContinuum, InoueForest
-from .._opacity.madau import MadauContinuum, MadauForest
-from .._opacity.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
+from .._absorbers.forest_models import Inoue2008Resolved, Inoue2014Resolved
+from .._absorbers.lls_models import Meiksin2006
+from .._mean_terms.asada import AsadaCGM
+from .._mean_terms.inoue import InoueContinuum, InoueForest
+from .._mean_terms.madau import MadauContinuum, MadauForest
+from .._mean_terms.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
+from .._values import references_of
 
 
 @dataclass(frozen=True)

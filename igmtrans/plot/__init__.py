@@ -14,9 +14,9 @@ if _find_spec("matplotlib") is None:
         name="matplotlib",
     )
 
-from ._absorbers import absorber_counts
-from ._colors import color_cdf, color_color
-from ._spectrum import spectrum
-from ._transmission import transmission
+from ._absorber_plot import absorber_counts
+from ._color_plots import color_cdf, color_color
+from ._spectrum_plot import spectrum
+from ._transmission_plot import transmission
 
 __all__ = ["absorber_counts", "color_cdf", "color_color", "spectrum", "transmission"]

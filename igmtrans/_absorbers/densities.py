@@ -1,0 +1,144 @@
+"""Densities with their integrals and inverses, from which absorbers are drawn."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .poisson_process import poisson_points
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+class BrokenPowerLaw:
+    """A continuous density of x with `slopes[i]` from `knots[i]` on.
+
+    It equals `value` at x = `at`, and its integral starts at the first knot.
+    """
+
+    def __init__(
+        self,
+        knots: Sequence[float] | np.ndarray,
+        slopes: Sequence[float] | np.ndarray,
+        value: float,
+        at: float,
+    ) -> None:
+        self.knots = np.asarray(knots, float)
+        self._power = np.asarray(slopes, float) + 1
+        # A slope of -1 integrates to a logarithm, which is the limit of expm1(p*t)/p.
+        self._power[self._power == 0] = 1e-100
+        widths = np.diff(np.log(self.knots))
+        # The density per unit ln x at each knot.
+        self._height = np.exp(np.append(0, np.cumsum(self._power[:-1] * widths)))
+        self._height *= value / self.density(np.asarray(at, float))
+        pieces = self._height[:-1] * np.expm1(self._power[:-1] * widths)
+        self._below = np.append(0, np.cumsum(pieces / self._power[:-1]))
+
+    def _piece(self, starts: np.ndarray, x: np.ndarray) -> np.ndarray | int:
+        return np.searchsorted(starts[1:], x, "right") if starts.size > 1 else 0
+
+    def density(self, x: np.ndarray) -> np.ndarray:
+        """Return the density at `x`."""
+        i = self._piece(self.knots, x)
+        return self._height[i] * (x / self.knots[i]) ** self._power[i] / x
+
+    def integral(self, x: np.ndarray) -> np.ndarray:
+        """Return the integral of the density up to `x`."""
+        i = self._piece(self.knots, x)
+        growth = np.expm1(self._power[i] * np.log(x / self.knots[i]))
+        return self._below[i] + self._height[i] / self._power[i] * growth
+
+    def inverse(self, total: np.ndarray) -> np.ndarray:
+        """Return the x at which the integral reaches `total`."""
+        i = self._piece(self._below, total)
+        growth = (total - self._below[i]) * (self._power[i] / self._height[i])
+        return self.knots[i] * np.exp(np.log1p(growth) / self._power[i])
+
+
+class RedshiftPowerLaw:
+    """A dN/dz that is a broken power law in 1 + z, equal to `value` at z = `at`."""
+
+    def __init__(
+        self, breaks: Sequence[float], slopes: Sequence[float], value: float, at: float
+    ) -> None:
+        self._law = BrokenPowerLaw(1 + np.array([0, *breaks]), slopes, value, 1 + at)
+
+    def dn_dz(self, z: np.ndarray) -> np.ndarray:
+        """Return the number of absorbers per unit redshift."""
+        return self._law.density(1 + z)
+
+    def count(self, z: np.ndarray) -> np.ndarray:
+        """Return the mean number of absorbers below `z`."""
+        return self._law.integral(1 + z)
+
+    def redshift(self, count: np.ndarray) -> np.ndarray:
+        """Return the redshift below which `count` absorbers lie on average."""
+        return self._law.inverse(count) - 1
+
+
+def redshift_nodes(z_max: float) -> np.ndarray:
+    """Return redshifts from 0 to `z_max`, on a grid that does not depend on it."""
+    step = 2.0**-12
+    nodes = np.expm1(step * np.arange(np.log1p(z_max) // step + 1))
+    return np.append(nodes[nodes < z_max], z_max)
+
+
+class IntegratedDensity:
+    """Any dN/dz from 0 to `z_max`, by Simpson's rule on cells that split at jumps."""
+
+    def __init__(self, dn_dz: Function, z_max: float) -> None:
+        self._dn_dz = dn_dz
+        nodes = redshift_nodes(z_max)
+        low, high = nodes[:-1], nodes[1:]
+        starts, parts = [low[:0]], [low[:0]]
+        for level in range(25):
+            if not low.size:
+                break
+            part, error = self._simpson(low, high)
+            rough = error > 1e-5 * part + 1e-14
+            # Noise is rough everywhere, and splitting would never end.
+            if level == 24 or np.count_nonzero(rough) > 2**17:
+                rough[:] = False
+            starts.append(low[~rough])
+            parts.append(part[~rough])
+            middle = (low[rough] + high[rough]) / 2
+            low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+        start = np.concatenate(starts)
+        order = np.argsort(start)
+        self._nodes = np.append(start[order], z_max)
+        self._counts = np.append(0, np.cumsum(np.concatenate(parts)[order]))
+
+    def _simpson(
+        self, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points = np.concatenate([low, (low + high) / 2, high])
+        a, m, b = self._dn_dz(points).reshape(3, -1)
+        return (high - low) * (a + 4 * m + b) / 6, (high - low) * abs(a - 2 * m + b) / 3
+
+    def count(self, z: np.ndarray) -> np.ndarray:
+        """Return the mean number of absorbers below `z`."""
+        flat = z.ravel()
+        i = np.searchsorted(self._nodes, flat, "right") - 1
+        rest = self._simpson(self._nodes[i], flat)[0]
+        return (self._counts[i] + rest).reshape(z.shape)
+
+    def redshift(self, count: np.ndarray) -> np.ndarray:
+        """Return the redshift below which `count` absorbers lie on average."""
+        return np.interp(count, self._counts, self._nodes)
+
+
+def draw_redshifts(
+    count: Function,
+    redshift: Function,
+    z_low: np.ndarray | float,
+    z_high: np.ndarray,
+    counters: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draw absorbers from `z_high` down to `z_low`; see `poisson_points`."""
+    top = count(z_high)
+    counts, depth, owned = poisson_points(
+        counters, top - count(np.minimum(z_low, z_high))
+    )
+    if z_high.size > 1:
+        top, z_high = np.repeat(top, counts), np.repeat(z_high, counts)
+    # Rounding must not put an absorber behind its source.
+    return counts, np.minimum(redshift(top - depth), z_high), owned

@@ -1,0 +1,169 @@
+"""``igmtrans colors``: photometry through the IGM."""
+
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._sightlines.containers import Sightlines
+from .._transmission.gas import gas_of
+from . import curve_flags, figures, flags, grid, java, model_flags, outputs, report
+from . import scene as scenes
+from .flags import UsageError
+from .messages import blame, printable
+from .scene import Scene
+
+if TYPE_CHECKING:
+    from .._photometry.photometer import Photometer
+    from .._photometry.photometry_result import Photometry
+
+_N, _N_RESOLVED = 10_000, 200
+_MARGIN = 5  # Å of the Java program's mean curve beyond the bands
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand."""
+    parser = flags.add_command(
+        commands,
+        "colors",
+        run,
+        "(--z Z | --catalog FILE | --replay FILE) [options]",
+        "colours, magnitudes and k-corrections, with their scatter",
+    )
+    n_help = f"number of sightlines (default: {_N}; resolved forests: {_N_RESOLVED})"
+    scenes.add_flags(parser, n_help, catalogs=True).add_argument(
+        "--workers",
+        type=flags.whole(-1),
+        metavar="N",
+        help="threads, or -1 for every core; the numbers do not depend on it",
+    )
+    add = outputs.add_flags(parser, "each sightline's magnitudes").add_argument
+    folder: dict[str, Any] = {"type": flags.path, "metavar": "FOLDER"}
+    add("--stream", help="save in chunks; repeat the command to resume", **folder)
+    add(
+        "--chunk-size",
+        type=flags.whole(1),
+        metavar="N",
+        help="sightlines in each file of --stream (default: 1e6)",
+    )
+    add = parser.add_argument_group("the Java program's files").add_argument
+    add("--java-folder", help="write colours.dat and the other five here", **folder)
+    add("--java-average", nargs=0, help="put one row of means in colours.dat")
+    grid.add_flags(add, "just below the bands", "just above them")
+    model_flags.add_flags(parser)
+    curve_flags.add_flags(parser)
+
+
+def run(args: Namespace) -> None:
+    """Do what the flags ask."""
+    pairs = curve_flags.colors(args)[1]
+    scene = scenes.build(args)
+    _check(args, scene, len(pairs))
+    outputs.check(args)
+
+    from .._photometry.photometer import Photometer
+
+    cosmology = args.cosmology or "Planck18"
+    camera = Photometer(
+        **curve_flags.load(args), model=scene.model, cosmology=cosmology
+    )
+    options = {"workers": args.workers, "progress": scenes.progress(args)}
+    n = _N_RESOLVED if gas_of(scene.model).is_resolved else _N
+    if args.stream:
+        _stream(args, scene, camera, n, options)
+        return
+
+    wavelengths = _java_grid(args, camera) if args.java_folder else None
+    lines = None
+    if args.replay or args.java_folder or args.save_sightlines:
+        lines = scene.sightlines(n)
+        result = camera.observe(lines, **options)
+    else:
+        result = camera.simulate(*scene.request(n), **options)
+    outputs.save(args, "--output", result)
+    outputs.save(args, "--save-sightlines", lines)
+    if wavelengths is not None and lines is not None:
+        _write_java(args, scene, result, lines, wavelengths)
+    if args.plot:
+        figures.colors(args, scene, camera, result, pairs)
+    print(report.heading(args, scene, result, len(result)), end="\n\n")
+    print(report.summary(result, pairs, spread=scene.has_spread))
+
+
+def _check(args: Namespace, scene: Scene, n_colors: int) -> None:
+    """Refuse flags that do not go together."""
+    if args.workers == 0:
+        raise UsageError("--workers must be 1 or more, or -1 for every core.")
+    if not scene.has_spread:
+        why = "has no effect, since there is one source and nothing is drawn"
+        flags.refuse(args, ["--workers", "--stream", *scenes.PROGRESS], why)
+    if scene.model.absorbers is None:
+        flags.refuse(args, ["--save-sightlines"], "needs a model with absorbers")
+
+    if args.plot and not any(figures.color_panels(scene, n_colors)):
+        raise UsageError(
+            "--plot needs a colour to show here. Give two or more --bands."
+        )
+
+    if args.stream:
+        whole = ["--output", "--save-sightlines", "--java-folder", "--plot", "--replay"]
+        flags.refuse(args, whole, "cannot go with --stream")
+        why = "has no effect with --stream, which saves magnitudes. Use --bands"
+        flags.refuse(args, ["--color"], why)
+        why = "has no effect with --stream, which resumes and never replaces"
+        flags.refuse(args, ["--overwrite"], why)
+    else:
+        flags.refuse(args, ["--chunk-size"], "needs --stream")
+
+    if not args.java_folder:
+        flags.refuse(args, ["--java-average", *grid.FLAGS], "needs --java-folder")
+    elif n_colors != 2:
+        raise UsageError(
+            f"--java-folder needs two colours, not {n_colors}. Give three --bands, or "
+            "--color twice."
+        )
+    elif np.ndim(scene.z):
+        raise UsageError("--java-folder needs sources at a single redshift.")
+    elif gas_of(scene.model).is_resolved:
+        raise UsageError("--java-folder cannot hold the lines of a resolved forest.")
+
+
+def _stream(
+    args: Namespace, scene: Scene, camera: "Photometer", n: int, options: dict[str, Any]
+) -> None:
+    from .._photometry.photometry_result import Photometry
+
+    z, count, seed = scene.request(n)
+    try:
+        with blame("--stream"):
+            parts = camera.simulate_to(
+                args.stream, z, count, seed, chunk_size=args.chunk_size, **options
+            )
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            "Finished chunks are kept: repeat the command to resume."
+        ) from None
+    # No summary: percentiles would take the whole run into memory.
+    print(report.heading(args, scene, Photometry.read(parts[-1]), count or z.size))
+    files = f"{len(parts):,} FITS table{'s' * (len(parts) > 1)}"
+    print(f"\nSaved as {files} in {printable(args.stream)}")
+
+
+def _java_grid(args: Namespace, camera: "Photometer") -> grid.Grid:
+    ends = np.array([band.waverange.value for band in camera.bands.values()]).round()
+    return grid.Grid.of(args, max(ends.min() - _MARGIN, 1), ends.max() + _MARGIN)
+
+
+def _write_java(
+    args: Namespace,
+    scene: Scene,
+    result: "Photometry",
+    lines: Sightlines,
+    wavelengths: grid.Grid,
+) -> None:
+    mean = wavelengths.sampled(scene.model, lines, True, scenes.progress(args))
+    curve = wavelengths.wavelength.value, mean
+    pairs = curve_flags.colors(args)[1]
+    files = java.contents(result, pairs, lines, curve, bool(args.java_average))
+    with blame("--java-folder"):
+        java.write(args.java_folder, files, bool(args.overwrite))

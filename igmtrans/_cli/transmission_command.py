@@ -1,0 +1,142 @@
+"""``igmtrans transmission``: curves of transmission against wavelength."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from .._sightlines.containers import Sightlines
+from .._sightlines.origin import Origin
+from .._transmission.gas import gas_of
+from .._version import __version__
+from . import figures, flags, grid, model_flags, outputs, report
+from . import scene as scenes
+from .messages import blame, printable
+from .scene import Scene
+
+_BLUE, _RED = 700, 1300  # Å, in the source's frame
+
+
+def register(commands: Any) -> None:
+    """Add the subcommand."""
+    parser = flags.add_command(
+        commands,
+        "transmission",
+        run,
+        "(--z Z | --replay FILE) [options]",
+        "the exact mean transmission, or that of sightlines",
+    )
+    n_help = "draw this many sightlines (default: none, for the exact mean)"
+    scenes.add_flags(parser, n_help).add_argument(
+        "--average", nargs=0, help="write the mean of the sightlines, rather than each"
+    )
+    add = parser.add_argument_group("wavelengths").add_argument
+    grid.add_flags(add, f"{_BLUE}AA times 1 + z", f"{_RED}AA times 1 + z")
+    outputs.add_flags(parser, "the table rather than print it")
+    model_flags.add_flags(parser)
+
+
+def run(args: Namespace) -> None:
+    """Do what the flags ask."""
+    scene = scenes.build(args)
+    _check(args, scene)
+    low, high = _BLUE * (1 + np.min(scene.z)), _RED * (1 + np.max(scene.z))
+    # Rounded, or 1300 * 4.2 would reach the next Å.
+    wavelengths = grid.Grid.of(args, round(low, 6), round(high, 6))
+    outputs.check(args)
+
+    lines = scene.sightlines() if args.n or args.replay else None
+    values = _values(args, scene, lines, wavelengths) if _needs_values(args) else None
+    outputs.save(args, "--save-sightlines", lines)
+    if args.output and values is not None:
+        _save(args, scene, lines, wavelengths, values)
+    if args.plot:
+        sample_mean = values if args.average else None
+        figures.transmission(args, scene, lines, wavelengths, sample_mean)
+
+    drawn = (None, None) if lines is None else (len(lines), lines.seed)
+    setting = list(report.setting(args, scene, *drawn))
+    if args.output or args.plot or values is None:
+        print(report.aligned(setting, left=(0, 1)))
+    else:
+        columns = (
+            f"observed wavelength (Angstrom), transmission ({_meaning(args, scene)})"
+        )
+        _print([*setting, ("Columns", columns)], wavelengths, values)
+
+
+def _needs_values(args: Namespace) -> bool:
+    """Tell whether the table is wanted; a figure alone draws its own few curves."""
+    return bool(args.output or args.average or not args.plot)
+
+
+def _check(args: Namespace, scene: Scene) -> None:
+    """Refuse flags that do not go together."""
+    if not (args.n or args.replay):
+        unused = ["--seed", "--average", "--save-sightlines", *scenes.PROGRESS]
+        flags.refuse(args, unused, "has no effect on the exact mean, without --n")
+    if not _needs_values(args):
+        flags.refuse(args, scenes.PROGRESS, "has no effect with --plot alone")
+    if args.neutral_fraction is None:
+        flags.refuse(args, ["--cosmology"], "has no effect without a damping wing")
+    if np.ndim(scene.z):
+        flags.refuse(args, ["--plot"], "needs sources at a single redshift")
+
+
+def _values(
+    args: Namespace, scene: Scene, lines: Sightlines | None, wavelengths: grid.Grid
+) -> np.ndarray:
+    if lines is None:
+        return wavelengths.transmission(scene.model, scene.z)
+    show = scenes.progress(args)
+    return wavelengths.sampled(scene.model, lines, bool(args.average), show)
+
+
+def _meaning(args: Namespace, scene: Scene) -> str:
+    """Say what the values are."""
+    what = "exact mean"
+    if args.n or args.replay:
+        what = "mean of the sightlines" if args.average else "each sightline"
+    if gas_of(scene.model).is_resolved:
+        return f"{what}, averaged over the pixel centred on each wavelength"
+    return f"{what}, at each wavelength"
+
+
+def _save(
+    args: Namespace,
+    scene: Scene,
+    lines: Sightlines | None,
+    wavelengths: grid.Grid,
+    values: np.ndarray,
+) -> None:
+    from astropy.table import Table
+
+    from .._saving import container
+
+    origin = Origin(model=scene.model)
+    if lines is not None:
+        origin = lines._origin.seen_through(scene.model)
+    record = origin.record() | {
+        "z": np.asarray(scene.z).tolist(),
+        "n": None if lines is None else len(lines),
+        "replay": args.replay,
+        "transmission": _meaning(args, scene),
+        "references": list(scene.model.references),
+    }
+    # One column of vectors, since FITS allows only 999 columns.
+    columns = {"wavelength": wavelengths.wavelength, "transmission": values.T}
+    table = Table(columns, meta=container.header(record), copy=False)
+    with blame("--output"):
+        container.write_table(table, "Transmission", args.output, bool(args.overwrite))
+
+
+def _print(
+    setting: list[tuple[str, str]], wavelengths: grid.Grid, values: np.ndarray
+) -> None:
+    print(f"# igmtrans {__version__}")
+    for title, text in setting:
+        print(f"# {title}: {printable(text)}")
+    rows = np.atleast_2d(values).T
+    for wave, row in zip(wavelengths.wavelength.value, rows, strict=True):
+        sys.stdout.write(" ".join(map(repr, [float(wave), *row.tolist()])) + "\n")

@@ -1,0 +1,332 @@
+"""The model of the intergalactic medium that users work with."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from inspect import signature
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+
+from .. import _checks, _cosmology
+from .._absorbers.fixed import FixedAbsorbers
+from .._absorbers.lls_models import Meiksin2006
+from .._absorbers.population import Absorbers
+from .._absorbers.resolved_forest import ResolvedForest
+from .._mean_terms.mean_term import MeanTerm
+from .._mean_terms.meiksin import DiffuseIGM, MeiksinForest
+from .._sightlines.containers import Sightline, Sightlines
+from .._sightlines.sampling import Request, check_absorbers
+from .._values import Model, references_of
+from . import averaging, diagnostics
+from .gas import Gas, gas_of
+from .points import Points, tabulation
+from .presets import PRESETS
+
+_SYSTEMS, _FOREST, _DIFFUSE = Meiksin2006(), MeiksinForest(), DiffuseIGM()
+_WINDOW = (880 * u.AA, 910 * u.AA)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IGMTransmission(Model):
+    """The transmission of intergalactic hydrogen: random absorbers and mean terms.
+
+    Wavelengths are observed-frame Quantities in any spectral unit, shape and order.
+    Only hydrogen is modelled, so results below a rest wavelength of 228 Å are upper
+    limits. A combination that would count some gas twice is refused.
+
+    Parameters
+    ----------
+    absorbers : LLSDistribution, FixedAbsorbers, a resolved forest or None
+        What differs from one sightline to the next.
+    forest : MeanTerm or None
+        The mean absorption in the Lyman lines.
+    diffuse : MeanTerm or None
+        The mean absorption in the Lyman continuum, beyond that of `absorbers`.
+    extra : sequence of MeanTerm
+        Further terms, such as a `DampingWing`.
+
+    References
+    ----------
+    The default is the model of Harrison, Meiksin & Stock 2011, arXiv:1105.6208.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import igmtrans as igm
+    >>> model = igm.IGMTransmission.preset("inoue2014")
+    >>> model.mean_transmission([3580, 4400] * u.AA, z=3).round(3)
+    <Quantity [0.518, 0.758]>
+    """
+
+    absorbers: Absorbers | None = _SYSTEMS
+    _: KW_ONLY
+    forest: MeanTerm | None = _FOREST
+    diffuse: MeanTerm | None = _DIFFUSE
+    extra: Sequence[MeanTerm] = ()
+
+    def __post_init__(self) -> None:
+        check_absorbers(self.absorbers, "absorbers")
+        many = isinstance(self.extra, list | tuple)
+        self._set(extra=tuple(self.extra) if many else (self.extra,))
+        named = [("forest", self.forest), ("diffuse", self.diffuse)]
+        named = [pair for pair in named if pair[1] is not None]
+        for name, term in named + [("extra", term) for term in self.extra]:
+            if not isinstance(term, MeanTerm):
+                raise TypeError(
+                    f"{name} takes instances of MeanTerm, such as MeiksinForest() or "
+                    f"DampingWing(1, 6), not {term!r:.60}."
+                )
+        if isinstance(self.absorbers, ResolvedForest) and named:
+            raise ValueError(
+                f"{type(self.absorbers).__name__} draws every absorber, so a mean "
+                f"{named[0][0]} term would count the same gas twice. "
+                "Pass forest=None, diffuse=None."
+            )
+        gas_of(self)
+
+    @classmethod
+    def preset(
+        cls, name: str, *, extra: Sequence[MeanTerm] = (), **parameters: Any
+    ) -> Self:
+        """Return a published model.
+
+        Parameters
+        ----------
+        name : str
+            One of `list_presets`.
+        extra : sequence of MeanTerm, optional
+            Terms to add, such as a `DampingWing`.
+        **parameters
+            ``"madau1995"`` takes ``n_lines``; see `MadauForest`.
+        """
+        if (entry := PRESETS.get(str(name).lower())) is None:
+            raise ValueError(_checks.unknown("preset", name, PRESETS))
+        for key in parameters.keys() - signature(entry.parts).parameters.keys():
+            raise TypeError(
+                f"The preset {name!r} has no parameter {key!r}. To change a part of "
+                "it, use dataclasses.replace on the model."
+            )
+        absorbers, forest, diffuse, *own = entry.parts(**parameters)
+        own += extra if isinstance(extra, list | tuple) else [extra]
+        return cls(absorbers, forest=forest, diffuse=diffuse, extra=own)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The papers to cite for this model."""
+        return references_of(self.absorbers, *gas_of(self).terms)
+
+    def effective_optical_depth(self, wavelength: u.Quantity, z: Any) -> u.Quantity:
+        """Return minus the natural logarithm of `mean_transmission`.
+
+        Parameters
+        ----------
+        wavelength : Quantity
+            Observed wavelengths.
+        z : float or array_like
+            Redshifts of sources.
+        """
+        return Points(wavelength).depth(gas_of(self), z) << u.one
+
+    def mean_transmission(self, wavelength: u.Quantity, z: Any) -> u.Quantity:
+        """Return the mean over all sightlines, by integration rather than sampling.
+
+        Parameters
+        ----------
+        wavelength : Quantity
+            Observed wavelengths.
+        z : float or array_like
+            Redshifts of sources.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, of shape ``z.shape + wavelength.shape``.
+        """
+        tau = Points(wavelength).depth(gas_of(self), z)
+        return np.exp(np.negative(tau, out=tau), out=tau) << u.one
+
+    def sample(self, z: Any, n: int | None = None, rng: Any = None) -> Sightlines:
+        """Draw sightlines from `absorbers`; see `Sightlines.sample`.
+
+        Parameters
+        ----------
+        z : float or array_like
+            The source's redshift, or one for each sightline.
+        n : int, optional
+            The number of sightlines, if `z` is a single redshift.
+        rng : int or numpy.random.Generator, optional
+            The seed.
+        """
+        return Sightlines._sample(Request.of(self.absorbers, z, n, rng), self)
+
+    def transmission(
+        self, wavelength: u.Quantity, sightlines: Sightline | Sightlines
+    ) -> u.Quantity:
+        """Return the transmission of each sightline, at exactly these wavelengths.
+
+        A resolved forest's lines are narrower than most pixels: for those, use
+        `binned_transmission` or `smoothed_transmission`.
+
+        Parameters
+        ----------
+        wavelength : Quantity
+            Observed wavelengths.
+        sightlines : Sightline or Sightlines
+            The absorbers.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, of shape ``(n,) + wavelength.shape``, or without the
+            ``n`` for one `Sightline`.
+        """
+        return Points(wavelength).curves(gas_of(self), sightlines) << u.one
+
+    def sample_mean(self, wavelength: u.Quantity, sightlines: Sightlines) -> u.Quantity:
+        """Return the mean of `transmission` over sightlines, without holding each.
+
+        Parameters
+        ----------
+        wavelength : Quantity
+            Observed wavelengths.
+        sightlines : Sightlines
+            The sample.
+        """
+        return Points(wavelength).sample_mean(gas_of(self), sightlines) << u.one
+
+    def binned_transmission(self, edges: u.Quantity, source: Any) -> u.Quantity:
+        """Return the transmission averaged, evenly in wavelength, over pixels.
+
+        Parameters
+        ----------
+        edges : Quantity
+            The observed edges of the pixels, in order: one more than the pixels.
+        source : float, array_like, Sightline or Sightlines
+            Sightlines, or redshifts for the mean IGM.
+        """
+        edges = _checks.wavelengths(edges, "edges")
+        return averaging.binned(gas_of(self), edges, source) << u.one
+
+    def smoothed_transmission(
+        self, wavelength: u.Quantity, source: Any, resolving_power: float
+    ) -> u.Quantity:
+        """Return the transmission as a spectrograph with a Gaussian profile sees it.
+
+        Parameters
+        ----------
+        wavelength : Quantity
+            Observed wavelengths.
+        source : float, array_like, Sightline or Sightlines
+            Sightlines, or redshifts for the mean IGM.
+        resolving_power : float
+            Wavelength over the full width at half maximum, from 1 to 1e7.
+        """
+        power = _checks.parameter(resolving_power, "resolving_power", least=1, most=1e7)
+        wave = _checks.wavelengths(wavelength)
+        return averaging.smoothed(gas_of(self), wave, source, power) << u.one
+
+    def attenuate(
+        self, spectrum: Any, source: Any, *, resolving_power: Any = None
+    ) -> Any:
+        """Return an observed-frame spectrum as it is seen through the IGM."""
+        from .attenuation import attenuate  # type: ignore[import-not-found, unused-ignore]
+
+        return attenuate(self, spectrum, source, resolving_power)
+
+    def window_transmission(self, source: Any, window: Any = _WINDOW) -> u.Quantity:
+        """Return the transmission averaged, evenly in wavelength, over a rest window.
+
+        Parameters
+        ----------
+        source : float, array_like, Sightline or Sightlines
+            Sightlines, or redshifts for the mean IGM.
+        window : Quantity, optional
+            Two wavelengths in the source's frame; by default 880 and 910 Å.
+        """
+        window = _checks.wavelengths(window, "window")
+        return averaging.windowed(gas_of(self), window, source) << u.one
+
+    def to_synphot(self, z_or_sightline: float | Sightline) -> Any:
+        """Return the transmission as a curve to multiply a redshifted source with.
+
+        It is tabulated from 1 Å to a rest wavelength of 1 mm, so check yourself that
+        the source covers your band: synphot checks only their joint grid.
+
+        Parameters
+        ----------
+        z_or_sightline : float or Sightline
+            One sightline, or a source's redshift for the mean IGM.
+
+        Returns
+        -------
+        synphot.reddening.ExtinctionCurve
+        """
+        from synphot import Empirical1D
+        from synphot.reddening import ExtinctionCurve
+
+        source = z_or_sightline
+        if isinstance(source, Sightlines):
+            raise TypeError("to_synphot takes one sightline, such as sightlines[0].")
+        if isinstance(source, Sightline):
+            wave = tabulation(gas_of(self), source) << u.AA
+            values = self.transmission(wave, source)
+        else:
+            wave = tabulation(gas_of(self), _checks.redshift(source)) << u.AA
+            values = self.mean_transmission(wave, source)
+        return ExtinctionCurve(Empirical1D, points=wave, lookup_table=values)
+
+    def lyman_alpha_depth(self, z: Any) -> u.Quantity:
+        """Return the Ly-alpha effective optical depth of the forest, without `extra`.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts of the gas.
+        """
+        gas = Gas.of(self.absorbers, [self.forest] if self.forest else [])
+        if not gas.terms and not gas.is_resolved:
+            raise ValueError("This model has no forest, and so no Ly-alpha depth.")
+        each = np.vectorize(lambda x: diagnostics.lyman_alpha_depth(gas, x), "d")
+        return each(_checks.redshifts(z)) << u.one
+
+    def lls_incidence(self, z: Any, tau_min: float = 1) -> u.Quantity:
+        """Return the number of Lyman limit systems per unit redshift.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts of the gas.
+        tau_min : float
+            The least Lyman-limit depth to count. Surveys often use 2.
+        """
+        if self.absorbers is None:
+            raise ValueError("This model has no absorbers to count: it is a mean only.")
+        tau_min = _checks.parameter(tau_min, "tau_min", above=0)
+        return self.absorbers._incidence(_checks.redshifts(z), tau_min) << u.one
+
+    def mean_free_path(self, z: Any, cosmology: Any = "Planck18") -> u.Quantity:
+        """Return the proper distance over which ionising light falls by a factor e.
+
+        As in stacked quasar spectra, this is the distance from the source at which
+        the effective Lyman-continuum depth reaches 1. Lines, circumgalactic gas and
+        `extra` are left out. It is infinite if the depth is still below 1 at z = 0.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts of sources.
+        cosmology : astropy.cosmology.FLRW or str, optional
+            For the distance.
+        """
+        gas = Gas.of(self.absorbers, [self.diffuse] if self.diffuse else [])
+        if isinstance(gas.absorbers, FixedAbsorbers) or not (
+            gas.absorbers or gas.terms
+        ):
+            raise ValueError(
+                "A mean free path needs a distribution of absorbers or diffuse gas, "
+                "and no fixed absorbers."
+            )
+        world = _cosmology.resolve(cosmology)
+        each = np.vectorize(lambda x: diagnostics.mean_free_path(gas, x, world), "d")
+        return each(_checks.redshifts(z)) << u.Mpc

@@ -1,0 +1,192 @@
+"""Colours: their tracks with redshift, and their distributions."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import _checks
+from .._analysis.arguments import band_pair, instance, redshift_list
+from .._photometry.photometer import Photometer
+from .._photometry.photometry_result import Band, Photometry
+from .._random import resolve_seed
+from . import _style
+
+_MOST_NAMED = 8
+
+
+def color_color(
+    photometer: Photometer,
+    z: Any,
+    x: tuple[Band, Band],
+    y: tuple[Band, Band],
+    *,
+    n: int = 1000,
+    rng: Any = None,
+    percentiles: tuple[float, float] = (16, 84),
+    label: str | None = None,
+    color: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the track of the median colours with redshift, with bars for their scatter.
+
+    A sightline that is opaque in one band has an infinite colour, and counts in the
+    percentiles. An infinite median or end of a bar is drawn as a triangle beyond all
+    the finite ones. A sightline that is opaque in both bands of a colour has none: it
+    is left out, and the legend says so.
+
+    Parameters
+    ----------
+    photometer : Photometer
+        The spectrum, bands and model.
+    z : array_like
+        The redshifts of the points. Up to eight of them are written beside the track.
+    x, y : pair of str or int
+        The two bands of the colour on each axis.
+    n : int, optional
+        The number of sightlines at each redshift.
+    rng : int or numpy.random.Generator, optional
+        The seed, which is the same at each redshift.
+    percentiles : pair of float, optional
+        The ends of the bars.
+    label : str, optional
+        The track's entry in the legend.
+    color : matplotlib colour, optional
+        For the track.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    instance(photometer, Photometer, "photometer")
+    z, pairs = np.sort(redshift_list(z)), (band_pair(x, "x"), band_pair(y, "y"))
+    n, seed = _checks.count(n, "n"), resolve_seed(rng)
+    low, high = _style.percentile_pair(percentiles)
+    probe = photometer.observe_intrinsic(z[[0, -1]])
+    names = [_color_name(probe, *pair) for pair in pairs]
+    # By axis, then percentile (low, median, high), then redshift.
+    found = np.full((2, 3, z.size), np.nan)
+    undefined = np.zeros((z.size, n), bool)
+    for i, source in enumerate(z):
+        result = photometer.simulate(source, n, seed)
+        colors = np.array([result.color(*pair).value for pair in pairs])
+        undefined[i] = np.isnan(colors).any(axis=0)
+        if (kept := colors[:, ~undefined[i]]).size:
+            ranks = [low, 50, high]
+            found[..., i] = np.percentile(kept, ranks, axis=1, method="inverted_cdf").T
+    xs, ys = map(_on_scale, found)
+
+    ax = _style.axes(ax)
+    style = _style.main_style(ax, color)
+    color = style["color"]
+    name = f"median, percentiles {low:g}–{high:g}" if label is None else label
+    finite = np.isfinite(found[:, 1]).all(axis=0).tolist()
+    name = _style.literal(name)
+    ax.plot(xs[1], ys[1], "o-", ms=4, markevery=finite, label=name, **style)
+    # Lines, unlike errorbar's collections, keep the legend off them.
+    ax.plot(xs[[0, 2]], ys[[1, 1]], xs[[1, 1]], ys[[0, 2]], c=color, alpha=0.45)
+    _mark_infinite(ax, found, xs, ys, color)
+    for i in range(0, z.size, -(-z.size // _MOST_NAMED)):
+        if not undefined[i].all():
+            ax.annotate(
+                f"z = {z[i]:.4g}",
+                (xs[1, i], ys[1, i]),
+                xytext=(5, -9),
+                textcoords="offset points",
+                fontsize="small",
+            )
+    if (affected := undefined.any(axis=1)).any():
+        worst = _style.share(undefined[undefined.sum(axis=1).argmax()])
+        note = f"no colour, left out: up to {worst} from z = {z[affected][0]:.4g}"
+        ax.plot([], [], " ", label=note)
+    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.margins(x=0.12, y=0.06)
+    _style.legend(ax)
+    return ax
+
+
+def _on_scale(values: np.ndarray) -> np.ndarray:
+    """Move infinite values to just beyond the finite ones."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 0)
+    gap = max(0.1 * (high - low), 0.5)
+    return np.clip(values, low - gap, high + gap)
+
+
+def _mark_infinite(
+    ax: Axes, found: np.ndarray, xs: np.ndarray, ys: np.ndarray, color: Any
+) -> None:
+    """Put a triangle, pointing off the scale, wherever `found` is infinite."""
+    name: str | None = "infinite: opaque in one band"
+    for values, x, y, markers in (
+        (found[1], xs[[1, 1, 1]], ys, "^v"),
+        (found[0], xs, ys[[1, 1, 1]], "><"),
+    ):
+        for marker, end in zip(markers, (np.inf, -np.inf), strict=True):
+            if (off := values == end).any():
+                ax.plot(x[off], y[off], marker, c=color, mfc="white", label=name)
+                name = None
+
+
+def color_cdf(
+    photometry: Photometry,
+    a: Band,
+    b: Band,
+    *,
+    label: str | None = None,
+    color: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the fraction of all sightlines that are at least as blue as each colour.
+
+    Sightlines that are opaque in `a` have no finite colour, so the curve ends below 1
+    by their share, which the legend gives. Those opaque in `b` alone lift its start.
+
+    Parameters
+    ----------
+    photometry : Photometry
+        The magnitudes behind a sample of sightlines.
+    a, b : str or int
+        The bands of the colour ``a - b``.
+    label : str, optional
+        The curve's entry in the legend.
+    color : matplotlib colour, optional
+        For the curve.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    instance(photometry, Photometry, "photometry")
+    if photometry.indices is None or not len(photometry):
+        raise ValueError(
+            f"{photometry!r} holds no sightlines. Use Photometer.simulate or observe."
+        )
+    colors, fraction = photometry.color_cdf(a, b)
+    finite = np.isfinite(colors.value)
+    start = np.count_nonzero(colors.value == -np.inf) / len(photometry)
+    x, y = colors.value[finite], fraction[finite]
+    if x.size:
+        x, y = np.append(x[0], x), np.append(start, y)
+    if label is None:
+        where = "" if np.ndim(photometry.z) else f" at z = {photometry.z:g}"
+        label = f"{len(photometry):,} sightlines{where}"
+    if (lost := ~np.isfinite(photometry.color(a, b).value)).any():
+        label = f"{label} ({_style.share(lost)} with no finite colour)"
+
+    ax = _style.axes(ax)
+    style = _style.main_style(ax, color)
+    ax.plot(x, y, drawstyle="steps-post", label=_style.literal(label), **style)
+    ax.set(xlabel=_color_name(photometry, a, b), ylim=(0, 1.02))
+    ax.set_ylabel("Cumulative fraction of sightlines")
+    _style.legend(ax, "lower right")
+    return ax
+
+
+def _color_name(result: Photometry, a: Band, b: Band) -> str:
+    first, second = (result.bands[result._position(band)] for band in (a, b))
+    return _style.literal(f"{first} − {second} ({result.system} mag)")

@@ -1,0 +1,142 @@
+"""Transmission against wavelength."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from matplotlib.axes import Axes
+
+from .. import _checks
+from .._analysis.arguments import instance
+from .._sightlines.containers import Sightline, Sightlines
+from .._transmission.gas import gas_of
+from .._transmission.igm_transmission import IGMTransmission
+from . import _style
+
+
+def transmission(
+    model: IGMTransmission | str,
+    z_or_sightlines: float | Sightline | Sightlines,
+    *,
+    edges: u.Quantity | None = None,
+    n: int | None = None,
+    rng: Any = None,
+    percentiles: tuple[float, float] | None = (16, 84),
+    singles: int | None = None,
+    label: str | None = None,
+    color: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a model's mean transmission, its percentile band and single sightlines.
+
+    Every curve is averaged over pixels, so for a resolved forest the width of the band
+    depends on their size. A model with no random absorbers has only its mean.
+
+    Parameters
+    ----------
+    model : IGMTransmission or str
+        The model, or the name of a preset. The mean is its exact one, not that of the
+        sightlines shown.
+    z_or_sightlines : float, Sightline or Sightlines
+        The source's redshift, or sightlines towards one source.
+    edges : Quantity, optional
+        Observed edges of the pixels; by default from 600 to 1300 Å at rest, every 1 Å,
+        or every 4 Å for a resolved forest.
+    n : int, optional
+        The number of sightlines to draw, or the most to use of those given; by default
+        1,000, or 100 for a resolved forest. With 0, only the mean is shown.
+    rng : int or numpy.random.Generator, optional
+        The seed, if a redshift is given. With sightlines it is refused.
+    percentiles : pair of float or None, optional
+        The limits of the band, taken at each pixel; None for no band.
+    singles : int, optional
+        How many single sightlines to show; by default 3, or 1 for a resolved forest.
+    label : str, optional
+        The mean's entry in the legend.
+    color : matplotlib colour, optional
+        For the mean and the band.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> from matplotlib.figure import Figure
+    >>> ax = igm.plot.transmission(igm.IGMTransmission(), 3, ax=Figure().subplots())
+    >>> ax.figure.savefig("transmission.png")
+    """
+    if isinstance(model, str):
+        model = IGMTransmission.preset(model)
+    instance(model, IGMTransmission, "model")
+    # A resolved forest's sightlines are slow to make, and crowd the figure.
+    most, few, pixel = (100, 1, 4) if gas_of(model).is_resolved else (1000, 3, 1)
+    n = _checks.count(most if n is None else n, "n", 0)
+    singles = _checks.count(few if singles is None else singles, "singles", 0)
+    limits = None if percentiles is None else _style.percentile_pair(percentiles)
+    z, lines = _sightlines(model, z_or_sightlines, n, rng)
+    if edges is None:
+        edges = np.arange(600, 1301, pixel) * (1 + z) * u.AA
+    wave = _checks.wavelengths(edges, "edges")
+    mean = model.binned_transmission(wave << u.AA, z).value
+    curves = np.empty((0, mean.size))
+    if lines is not None:
+        used = lines if limits else lines[:singles]
+        curves = model.binned_transmission(wave << u.AA, used).value
+    middle = (wave[:-1] + wave[1:]) / 2
+
+    ax = _style.axes(ax)
+    # Models often agree over a range, where dashes let both be seen.
+    style = _style.main_style(ax, color, dashed=True)
+    name = f"model mean, z = {z:g}" if label is None else _style.literal(label)
+    ax.plot(middle, mean, lw=1.8, zorder=3, label=name, **style)
+    if limits and len(curves) > 1:
+        name = f"percentiles {limits[0]:g}–{limits[1]:g} of {len(curves):,} sightlines"
+        ax.fill_between(
+            middle,
+            *np.percentile(curves, limits, axis=0),
+            color=style["color"],
+            alpha=0.25,
+            lw=0,
+            label=name,
+        )
+    shown = curves[:singles]
+    for i, curve in enumerate(shown):
+        name = "single sightline" + "s" * (len(shown) > 1)
+        dashes = _style.DASHES[i % len(_style.DASHES)]
+        ax.plot(middle, curve, dashes, c="0.25", lw=0.9, label=None if i else name)
+    ax.set(xlabel=_style.WAVELENGTH, ylabel="Transmission", ylim=(-0.02, 1.04))
+    ax.margins(x=0)
+    _style.legend(ax, "upper left")
+    return ax
+
+
+def _sightlines(
+    model: IGMTransmission, source: Any, n: int, rng: Any
+) -> tuple[float, Sightlines | None]:
+    """Return the source's redshift, and at most `n` sightlines if they can differ."""
+    if isinstance(source, Sightline):
+        source = Sightlines([source])
+    if not isinstance(source, Sightlines):
+        z = _checks.redshift(source)
+        return z, model.sample(z, n, rng) if gas_of(model).is_random and n else None
+    if rng is not None:
+        raise TypeError(
+            "rng does not apply to sightlines that are already drawn. Leave it out, "
+            "or give a redshift in their place."
+        )
+    redshifts = np.unique(source.z_source)
+    if redshifts.size != 1:
+        raise ValueError(
+            f"The sightlines lead to {redshifts.size} redshifts, and a figure shows "
+            "one. Pick them with sightlines[sightlines.z_source == z]."
+        )
+    gas_of(model).along(source)
+    if model.absorbers is None or not (n and len(source)):
+        return float(redshifts[0]), None
+    # Evenly spread, so that a sorted sample keeps its percentiles.
+    kept = min(n, len(source))
+    return float(redshifts[0]), source[np.arange(kept) * len(source) // kept]

@@ -1,0 +1,171 @@
+"""Lists of absorbers, the 2011 program's sightlines, and catalogues of redshifts."""
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import igmtrans as igm
+from igmtrans._readers.absorber_lists import read_absorber_list, read_java_sightlines
+from igmtrans._readers.columns import read_catalog
+
+JAVA = "1\nk = 2\n2.5 1.5\n1.25 30.0\n2\nk = 0\n3\nk = 1\n3.0 2.0\n"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, encoding="utf-8"):
+        (tmp_path / "list.dat").write_bytes(text.encode(encoding))
+        return tmp_path / "list.dat"
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2\n2.5 0.9\n1.25 30",
+        "2.5 0.9\n1.25 30\n",
+        "# z tau\n2.5\t0.9\r\n\r\n1.25\t3D1\r\n",
+        "Tau_LL,name,Z_abs\n0.9,a,2.5\n30,b,1.25\n",
+        "tau z\n0.9 2.5\n30 1.25\n",
+        "redshift,tau_LL\n2.5,0.9\n1.25,30\n",
+        "# Seen towards a quasar\n2.5 0.9\n1.25 30\n",
+        "2;\n2,5;0,9\n1,25;30\n",
+    ],
+)
+def test_absorber_list(saved, text):
+    z, tau = read_absorber_list(saved(text))
+    assert (z.tolist(), tau.tolist()) == ([2.5, 1.25], [0.9, 30])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [("0\n", [[], []]), ("1\n2.5 3\n", [[2.5], [3]]), ("2 3", [[2], [3]])],
+)
+def test_shortest_absorber_lists(saved, text, expected):
+    assert [a.tolist() for a in read_absorber_list(saved(text))] == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("3\n2.5 0.9\n1.25 30\n", "line 1: the count is 3, but 2 rows"),
+        ("2.5 0.9\n-1 30\n", "line 2: a redshift must be"),
+        ("2.5 0.9\n1 inf\n", "line 2: an optical depth must be"),
+        ("z logNHI\n2.5 17.5\n", "columns named z and tau"),
+        ("z log_tau\n2.5 0.5\n", "columns named z and tau"),
+        ("zed NHI\n2.5 1e17\n", "columns named z and tau"),
+        ("tauLyC zsys\n1.2 2.5\n", "'tauLyC', 'zsys'. Head the redshift z"),
+        ("z_DLA HI\n2.9 20.3\n", "columns named z and tau"),
+        ("# z_sys b\n2.5 30\n", "columns named z and tau"),
+        ("# z log N(HI)\n2.9 20.3\n", "found the heading 'z log N"),
+        ("optical depth redshift\n1.2 2.5\n", "found the heading"),
+        ("2.5 0.9 1\n1 30 2\n", "3 unnamed columns"),
+        ("sightline z tau\n0 2.5 1\n1 2.5 1\n", "Sightlines.read"),
+        (JAVA, "line"),
+    ],
+)
+def test_bad_absorber_list(saved, text, message):
+    with pytest.raises(igm.FileFormatError, match=message):
+        read_absorber_list(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (JAVA, "utf-8"),
+        (JAVA.replace("k = ", ""), "utf-8-sig"),
+        (JAVA.replace("\n", "\r\n\r\n").upper(), "utf-16"),
+        ("# z = 3.2\n" + JAVA.replace(".", ",").strip(), "cp1252"),
+    ],
+)
+def test_java_sightlines(saved, text, encoding):
+    found = [a.tolist() for a in read_java_sightlines(saved(text, encoding))]
+    assert found == [[2, 0, 1], [2.5, 1.25, 3], [1.5, 30, 2]]
+
+
+def test_java_sightlines_that_are_all_empty(saved):
+    counts, z, tau = read_java_sightlines(saved("1\n0\n2\n0\n"))
+    assert (counts.tolist(), z.size, tau.size) == ([0, 0], 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "ends before the first sightline"),
+        (JAVA.removesuffix("3.0 2.0\n"), "ends before absorber 1 of 1 on sightline 3"),
+        (JAVA.replace("k = 2", "k = 3"), "line 5: expected absorber 3 of 3"),
+        (JAVA.replace("k = 2", "k = 1"), "line 4: expected the number of sightline 2"),
+        (JAVA.replace("k = 0\n", ""), "line 7: expected absorber 1 of 3"),
+        (JAVA.replace("30.0", "NaN"), "line 4: an optical depth"),
+    ],
+)
+def test_bad_java_sightlines(saved, text, message):
+    with pytest.raises(igm.FileFormatError, match=message):
+        read_java_sightlines(saved(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        ("3\n2.5\n0\n", None),
+        ("redshift\n3\n2.5\n0\n", None),
+        ("id,Z_spec,z_err\na,3,1\nb,2.5,1\nc,0,\n", None),
+        ("name;z\nNGC 1;3\nNGC 2;2,5\nNGC 3;0\n", None),
+        ("z_spec z_phot\n1 3\n1 2.5\n1 0\n", "z_phot"),
+        ("id,ra,dec,z\n1,9,9,3\n2,9,9,2.5\n3,9,9,0\n", None),
+        ("z,z_mag,zwarn,z_lo\n3,9,9,1\n2.5,9,9,1\n0,9,9,1\n", None),
+        ("g,r,redshift\n9,9,3\n9,9,2.5\n9,9,0\n", None),
+        ("z_peak\n3\n2.5\n0\n", None),
+        ("1 3\n2 2.5\n3 0\n", 1),
+    ],
+)
+def test_redshifts_keep_their_order(saved, text, column):
+    assert read_catalog(saved(text), column)[0].tolist() == [3, 2.5, 0]
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "id,u,g,r,i,z,z_peak",
+        "id,g,r,i,z",
+        "id,z,z_true",
+        "id,x,y,z,zred",
+        "id,x,y,z",
+        "z_spec,lp_zbest",
+        "id,z (mag)",
+        "id",
+        "mag",
+        "z_mag",
+    ],
+)
+def test_doubtful_redshifts_have_to_be_chosen(saved, heading):
+    row = "9," * heading.count(",")
+    path = saved(f"{heading}\n{row}3.5\n{row}2.5\n")
+    with pytest.raises(igm.FileFormatError, match=r"cannot tell.*column="):
+        read_catalog(path)
+    assert read_catalog(path, heading.count(","))[0].tolist() == [3.5, 2.5]
+
+
+def test_redshifts_from_fits(tmp_path):
+    Table({"ID": ["a", "b"], "Z": np.float32([3, 2.5])}).write(tmp_path / "c.fits")
+    assert read_catalog(tmp_path / "c.fits")[0].tolist() == [3, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("z_spec z_phot\n1 3\n", "'z_spec', 'z_phot'.*column="),
+        ("id,z\na,3\nb,-99\n", "line 3: a redshift must be 0 or more, but it is -99"),
+        ("id,z\na,3\nb,\nc,2\n", "line 3: .* missing"),
+        ('z\n3\n""\n2\n', "line 3: .* missing"),
+        ('z\n""\n3\n2\n', "line 2: .* missing"),
+        ("z\nabout 3\n2\n1\n", "line 2: expected 1 value"),
+        ("name z\nNGC 1 3\nb 2\nc 1\n", "line 2: expected 2 values"),
+        ("id,z\na,3\nb,2\nTotal,5\n", "line 4: the row 'Total' seems to sum up"),
+        ("id,z\na,\nb,3\nc,2\n", "line 2: .* missing"),
+    ],
+)
+def test_bad_redshifts(saved, text, message):
+    with pytest.raises(igm.FileFormatError, match=message):
+        read_catalog(saved(text))

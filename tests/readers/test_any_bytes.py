@@ -1,0 +1,119 @@
+"""Any bytes give a sound result or one line of our own, from every reader."""
+
+import gzip
+import io
+import warnings
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import Table
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import igmtrans as igm
+from igmtrans._readers.absorber_lists import read_absorber_list, read_java_sightlines
+from igmtrans._readers.columns import read_catalog
+
+WORDS = [
+    *("0", "1", "2", "3", "10", "4000", "4500.5", "0,5", "-1", "1e308", "1e-320"),
+    *("1D3", "nan", "inf", "wave(nm)", "flux(Jy)", "flux(ABmag)", "log_flux", "T"),
+    *("z", "tau", "A", "Hz", "k = ", "detector: energy", "flux unit: ", "# %ECSV"),
+    *' \t,;|#"()<%\r\0é−',
+    *"\n\n\n   ",
+]
+
+
+def samples():
+    table = Table({"wave": [400, 450, 500] * u.nm, "flux": [1, 2, 1] * u.Jy})
+    table["trans"], table["z"], table["tau"] = [0, 1, 0.5], [1, 2, 3], [4, 5, 6]
+    for form in ("ascii.ecsv", "fits", "votable"):
+        file = io.StringIO() if form == "ascii.ecsv" else io.BytesIO()
+        table.write(file, format=form)
+        data = file.getvalue()
+        yield data.encode() if isinstance(data, str) else data
+    java = b"4 10\r\n400 1e-17\r\n450 2e-17\r\n500 3e-17\r\n550 0\r\n"
+    yield from (java, gzip.compress(java, mtime=0), java.decode().encode("utf-16"))
+    yield b"wave (nm);flux (Jy);trans;z;tau\n400;1,5;0;1;2\n500;2,5;0,5;3;4\n"
+    yield b"1\nk = 2\n2.5 1.5\n1.25 30.0\n2\nk = 0\n"
+
+
+@st.composite
+def damaged(draw, originals):
+    data = draw(st.sampled_from(originals))
+    # Most of a FITS file is padding, where damage would show nothing.
+    places = [i for i, byte in enumerate(data) if byte not in b" \0"]
+    for _ in range(draw(st.integers(0, 3))):
+        start = draw(st.sampled_from(places))
+        new = draw(st.sampled_from(WORDS).map(str.encode) | st.binary(max_size=3))
+        length = draw(st.sampled_from([len(new), len(new), 0, 1, 20, len(data)]))
+        data = data[:start] + new + data[start + length :]
+    return data
+
+
+def tabulated(curve):
+    wave, values = curve.model.points[0], curve.model.lookup_table
+    assert wave.size >= 2
+    assert (np.diff(wave) > 0).all()
+    assert np.isfinite(values).all()
+    return wave, values
+
+
+# Each gives the arrays that must be finite and not negative.
+READERS = [
+    lambda path: tabulated(igm.load_filter(path)),
+    lambda path: tabulated(igm.load_filter(path, wavelength_unit="nm")),
+    lambda path: tabulated(igm.load_spectrum(path))[:1],
+    lambda path: tabulated(
+        igm.load_spectrum(path, wavelength_unit="nm", flux_unit="Jy")
+    )[:1],
+    read_absorber_list,
+    read_java_sightlines,
+    lambda path: [read_catalog(path)[0]],
+]
+
+
+def check(path, data):
+    path.write_bytes(data)
+    for read in READERS:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", igm.IGMWarning)
+                arrays, message = read(path), str(path)
+        except (igm.FileFormatError, igm.LimitError) as error:
+            arrays, message = [], str(error)
+        assert all((np.isfinite(a) & (a >= 0)).all() for a in arrays)
+        assert str(path) in message
+        assert message.isprintable()
+        assert len(message) < len(str(path)) + 500
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("bytes") / "file"
+
+
+@settings(max_examples=100)
+@given(st.binary())
+def test_arbitrary_bytes(path, data):
+    check(path, data)
+
+
+@settings(max_examples=250)
+@given(st.lists(st.sampled_from(WORDS), max_size=40))
+def test_arbitrary_words(path, words):
+    check(path, "".join(words).encode())
+
+
+@settings(max_examples=150)
+@given(st.lists(st.tuples(*[st.sampled_from(WORDS[:20])] * 2), max_size=6))
+@example([("3", "1"), ("0", "0"), ("1", "0"), ("1", "0")])
+@example([("1", "1"), ("1e308", "0"), ("0", "0"), ("0", "0"), ("1", "0")])
+def test_arbitrary_rows(path, rows):
+    check(path, "\n".join(map(" ".join, rows)).encode())
+
+
+@settings(max_examples=250)
+@given(damaged(list(samples())))
+def test_damaged_files(path, data):
+    check(path, data)
