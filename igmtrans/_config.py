@@ -1,5 +1,9 @@
 """Settings, and the check that enforces the size limits among them."""
 
+import os
+from typing import Any
+
+import numpy as np
 from astropy.config import ConfigItem, ConfigNamespace
 
 from ._errors import LimitError, Remedy, worded
@@ -9,10 +13,34 @@ class _Item(ConfigItem):
     rootname = "igmtrans"
 
 
+class _Folder(_Item):
+    def set(self, value: Any) -> None:
+        """Take a path in any form, or None for no folder."""
+        if not isinstance(value, str | os.PathLike | None):
+            raise TypeError(f"conf.{self.name} must be a path, not {value!r:.60}.")
+        super().set("" if value is None else os.fspath(value))
+
+
+class _Limit(_Item):
+    def set(self, value: Any) -> None:
+        """Take a whole number in any form, such as ``1e9``."""
+        if isinstance(value, np.integer | np.floating):
+            value = value.item()
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
+        try:
+            super().set(value)
+        except TypeError:
+            raise TypeError(
+                f"conf.{self.name} must be a whole number, such as 1e9, not "
+                f"{value!r:.60}."
+            ) from None
+
+
 class Conf(ConfigNamespace):
     """Settings of igmtrans. Assign to one, or use ``conf.set_temp(name, value)``."""
 
-    data_folder = _Item(
+    data_folder = _Folder(
         "", "Folder of the 2011 data set. If empty, $IGMTRANS_DATA is used."
     )
     data_url = _Item(
@@ -20,13 +48,13 @@ class Conf(ConfigNamespace):
         "578867cd6f6fb2057abd76dabb4b2b8a7b88eb4b/",
         "Base address from which files of the 2011 data set are downloaded.",
     )
-    max_file_size = _Item(
+    max_file_size = _Limit(
         256 * 2**20, "Largest filter, spectrum or absorber list to read, in bytes."
     )
-    max_saved_size = _Item(4 * 2**30, "Largest saved result to read, in bytes.")
-    max_grid_size = _Item(20_000_000, "Most points in one wavelength grid or table.")
-    max_array_size = _Item(500_000_000, "Most values in one result held in memory.")
-    max_absorbers = _Item(100_000_000, "Most absorbers to hold in memory at once.")
+    max_saved_size = _Limit(4 * 2**30, "Largest saved result to read, in bytes.")
+    max_grid_size = _Limit(20_000_000, "Most points in one wavelength grid or table.")
+    max_array_size = _Limit(500_000_000, "Most values in one result held in memory.")
+    max_absorbers = _Limit(100_000_000, "Most absorbers to hold in memory at once.")
 
 
 conf = Conf()

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from .._errors import IGMWarning
+from .._errors import Argument, IGMWarning, worded
 from .._readers.files import SUFFIXES, is_url, stem
 from . import original
 
@@ -53,4 +53,6 @@ def refuse_options(what: str, **options: Any) -> None:
     given = [name for name, value in options.items() if value is not None]
     if given:
         uses = "files in FITS format" if given[0] == "hdu" else "files and tables"
-        raise ValueError(f"{given[0]}= is for {uses}, not for {what}.")
+        raise worded(
+            ValueError, Argument(given[0], ...), f" is for {uses}, not for {what}."
+        )

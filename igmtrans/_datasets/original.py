@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from .._config import conf
-from .._errors import DataNotFoundError
+from .._errors import DataNotFoundError, Remedy, worded
 from .._papers import HARRISON2011
 from .._readers.columns import parse_table, read_table
 from .._readers.files import stem
@@ -63,8 +63,9 @@ UNBUNDLED = {
 }
 
 _HOW = (
-    "Set IGMTRANS_DATA or igmtrans.conf.data_folder to a copy of the 2011 program "
-    "(github.com/aamedinburgh/igmtransmission): the folder that holds filters/."
+    Remedy("data_folder", "Set IGMTRANS_DATA or igmtrans.conf.data_folder"),
+    " to a copy of the 2011 program (github.com/aamedinburgh/igmtransmission): the "
+    "folder that holds filters/.",
 )
 
 
@@ -108,14 +109,15 @@ def read(member: str, hdu: int | str | None = None) -> RawTable:
     """Read one file, such as ``filters/Pal_SH92_G.dat``."""
     if root := folder():
         if not (root / member).is_file():
-            raise DataNotFoundError(f"There is no {member} in {root}. {_HOW}")
+            raise worded(DataNotFoundError, f"There is no {member} in {root}. ", *_HOW)
         return read_table(root / member, hdu)
     entry = bundled.read_json("original_index.json")[member]
     url = f"{conf.data_url.rstrip('/')}/{quote(member)}"
     try:
         data = fetch(url, entry["size"], entry["sha256"])
     except OSError as error:
-        raise DataNotFoundError(f"Could not download {url}: {error}. {_HOW}") from error
+        failure = f"Could not download {url}: {error}. "
+        raise worded(DataNotFoundError, failure, *_HOW) from error
     return parse_table(data, member)
 
 
