@@ -1,7 +1,5 @@
 """What a `Photometry` holds, to and from tables and files."""
 
-import re
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -11,13 +9,18 @@ from astropy.table import Column, Table
 from .. import _checks
 from .._random import as_array
 from .._readers.files import PathLike
-from .._saving import container
+from .._saving import container, user_columns
+from .._saving.table_files import FITS, MOST_FITS_COLUMNS
+from .._saving.user_columns import UserColumns
 from .._sightlines.origin import Origin
 from .._sightlines.sampling import Indices
 
 
 class Contents(NamedTuple):
-    """Magnitudes by band and source; `intrinsic` has one source if `z` is 0-D."""
+    """Magnitudes by band and source; `intrinsic` has one source if `z` is 0-D.
+
+    A source whose redshift is missing has NaN for that and for its magnitudes.
+    """
 
     z: np.ndarray
     magnitudes: np.ndarray
@@ -27,44 +30,68 @@ class Contents(NamedTuple):
     inputs: dict[str, Any]
 
 
-def _names(labels: Iterable[str]) -> list[str]:
-    """Return names that FITS allows, and can tell apart in any letter case."""
-    names: list[str] = []
-    for label in labels:
-        name = stem = re.sub(r"[^A-Za-z0-9]", "_", label)[:48]
-        number = 1
-        while name.lower() in map(str.lower, names):
-            number += 1
-            name = f"{stem}_{number}"
-        names.append(name)
-    return names
+def to_table(contents: Contents, extra: UserColumns | None = None) -> Table:
+    """Return a row for each source, with the user's `extra` columns after ``z``."""
+    table = _own_table(contents, as_vectors=False)
+    _insert(table, extra, None)
+    return table
 
 
-def to_table(contents: Contents) -> Table:
-    """Return a row for each source."""
+def write(
+    contents: Contents,
+    path: PathLike,
+    overwrite: bool,
+    extra: UserColumns | None = None,
+) -> None:
+    """Save the table."""
+    chosen = container.format_of(path)
+    table = _own_table(contents, as_vectors=False)
+    width = len(table.columns) + len(Table(extra, copy=False).columns)
+    if chosen == FITS and width > MOST_FITS_COLUMNS:
+        table = _own_table(contents, as_vectors=True)
+    added = _insert(table, extra, chosen)
+    container.write_table(table, "Photometry", path, overwrite, unread=added)
+
+
+def _own_table(contents: Contents, as_vectors: bool) -> Table:
+    """Return a column for each quantity and band, or a vector for each quantity."""
     z, magnitudes, intrinsic, indices, origin, inputs = contents
-    shape, names = magnitudes.shape[1:], _names(inputs["filters"])
-    layout = {"shape": list(shape), "columns": names}
-    if not z.ndim:
+    shape = magnitudes.shape[1:]
+    names = user_columns.distinct(map(user_columns.plain_name, inputs["filters"]))
+    layout: dict[str, Any] = {"shape": list(shape), "columns": names}
+    with np.errstate(invalid="ignore"):
+        groups = {"mag": magnitudes, "k": magnitudes - intrinsic}
+    if z.ndim:
+        groups["intrinsic"] = intrinsic
+    else:
         # As text, because JSON has no infinity.
         layout["common"] = [repr(x) for x in (float(z), *intrinsic.ravel().tolist())]
+    if as_vectors:
+        layout["vectors"] = True
+
     columns = [Column(np.broadcast_to(z, shape).ravel(), "z")]
     if indices is not None:
         columns.insert(0, Column(as_array(indices), "sightline"))
-    with np.errstate(invalid="ignore"):
-        groups = {"mag": magnitudes, "k": magnitudes - intrinsic}
-    for prefix, array in (
-        groups | ({"intrinsic": intrinsic} if z.ndim else {})
-    ).items():
-        for name, values in zip(names, array, strict=True):
-            columns.append(Column(values.ravel(), f"{prefix}_{name}", unit=u.mag))
+    for prefix, array in groups.items():
+        by_band = array.reshape(len(names), -1)
+        if as_vectors:
+            columns.append(Column(by_band.T, prefix, unit=u.mag))
+            continue
+        for name, values in zip(names, by_band, strict=True):
+            columns.append(Column(values, f"{prefix}_{name}", unit=u.mag))
     record = origin.record() | inputs | {"layout": layout}
     return Table(columns, meta=container.header(record), copy=False)
 
 
-def write(contents: Contents, path: PathLike, overwrite: bool) -> None:
-    """Save the table."""
-    container.write_table(to_table(contents), "Photometry", path, overwrite)
+def _insert(table: Table, extra: UserColumns | None, chosen: str | None) -> list[str]:
+    """Add a user's columns to `table`; return the names that they got."""
+    if extra is None:
+        return []
+    columns = user_columns.beside(table, extra, chosen)
+    # Never first, where ECSV would take an id such as #1 for a comment.
+    place = table.colnames.index("z") + 1
+    table.add_columns(columns, [place] * len(columns), copy=False)
+    return [column.info.name for column in columns]
 
 
 def read(path: PathLike) -> Contents:
@@ -76,21 +103,29 @@ def _from_table(table: Table, record: dict[str, Any]) -> Contents:
     origin, layout = Origin.of(record), record.pop("layout")
     own = origin.record()
     inputs = {key: item for key, item in record.items() if key not in own}
-    for key in {"igm", "system", "references"} - inputs.keys():
-        raise KeyError(key)
+    if missing := {"igm", "system", "references"} - inputs.keys():
+        raise KeyError(min(missing))
     shape = (len(inputs["filters"]), *layout["shape"])
 
     def stacked(prefix: str) -> np.ndarray:
-        columns = [table[f"{prefix}_{name}"].value for name in layout["columns"]]
-        return np.array(columns, float).reshape(shape)
+        if layout.get("vectors"):
+            columns = table[prefix].value.T
+        else:
+            columns = [table[f"{prefix}_{name}"].value for name in layout["columns"]]
+        return np.array(columns, float, order="C").reshape(shape)
 
+    magnitudes, z = stacked("mag"), np.array(table["z"], float)
     if "common" in layout:
         source, *common = map(float, layout["common"])
-        z = _checks.redshifts(source)
+        if not np.array_equal(z, np.full(z.shape, source), equal_nan=True):
+            raise ValueError(f"its z column is not {source:g} throughout")
+        z = np.array(source)
         intrinsic = np.reshape(common, shape[:1] + (1,) * (len(shape) - 1))
     else:
-        z = _checks.redshifts(table["z"].value).reshape(shape[1:])
-        intrinsic = stacked("intrinsic")
+        z, intrinsic = z.reshape(shape[1:]), stacked("intrinsic")
+    # Only a source with no magnitudes may lack a redshift.
+    absent = np.isnan(z) & np.isnan(magnitudes).all(axis=0)
+    _checks.redshifts(np.where(absent, 0, z))
     drawn = inputs["igm"] == "sightlines"
     indices = np.array(table["sightline"], np.int64) if drawn else None
-    return Contents(z, stacked("mag"), intrinsic, indices, origin, inputs)
+    return Contents(z, magnitudes, intrinsic, indices, origin, inputs)

@@ -1,13 +1,19 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
+import re
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import Remedy, worded
 from .._readers.files import PathLike
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# numpy and astropy report a short write in these words, and with no errno.
+_SHORT_WRITE = re.compile(r"requested and \d+ written|enough space|No space left")
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
@@ -44,5 +50,21 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
             except OSError:
                 check_target(target, overwrite)
         scratch.replace(target)
+    except OSError as error:
+        if error.errno in _NO_ROOM or _SHORT_WRITE.search(str(error)):
+            raise _no_room(path, error) from error
+        if error.filename is not None and str(error.filename) == str(scratch):
+            error.filename = os.fspath(path)
+        raise
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def _no_room(path: PathLike, cause: OSError) -> OSError:
+    error = OSError(
+        f"There is no room for {os.fspath(path)}: the disk is full, or a quota or a "
+        "limit on the size of files is reached. Make room, or save elsewhere."
+    )
+    error.errno = cause.errno or errno.ENOSPC
+    return error

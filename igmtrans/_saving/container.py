@@ -5,49 +5,71 @@ The record is one JSON string, because FITS holds neither nested nor non-ASCII v
 
 import json
 import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
-from astropy.table import Table
+import numpy as np
+from astropy.table import MaskedColumn, Table
 
-from .._config import check_limit
-from .._errors import FileFormatError, Remedy, worded
-from .._readers.files import PathLike, lines
-from .atomic import atomic
+from .._errors import FileFormatError, LimitError, Remedy, worded
+from .._readers.files import PathLike
+from . import checksums, table_files
+from .table_files import format_of, saved_format
+
+__all__ = [
+    "FORMAT_VERSION",
+    "check_version",
+    "format_of",
+    "header",
+    "read_result",
+    "saved_format",
+    "write_table",
+]
 
 FORMAT_VERSION = 1
-_FORMATS = {".ecsv": "ascii.ecsv", ".fits": "fits", ".fit": "fits"}
+
+# The kinds of file that have a class, of the same name, to read them.
+_READABLE = ("Sightlines", "Photometry", "Selection", "EscapeFraction")
 
 Result = TypeVar("Result")
 
 
 def header(record: dict[str, Any]) -> dict[str, Any]:
     """Return table metadata that holds `record` and survives any format."""
-    text = json.dumps(record, separators=(",", ":"))
+    plain = {key.upper(): record[key] for key in ("seed", "system") if record.get(key)}
+    return plain | {"IGMTRANS": _as_text(record)}
+
+
+def _as_text(data: dict[str, Any]) -> str:
+    text = json.dumps(data, separators=(",", ":"))
     # FITS gives these a meaning where it continues a string on the next card.
     for mark in "'&\x7f":
         text = text.replace(mark, f"\\u{ord(mark):04x}")
-    plain = {key.upper(): record[key] for key in ("seed", "system") if record.get(key)}
-    return plain | {"IGMTRANS": text}
+    return text
 
 
-def format_of(path: PathLike) -> str:
-    """Return astropy's name for the format that the ending of `path` asks for."""
-    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
-        raise ValueError(
-            f"Cannot tell the format of {os.fspath(path)}: end it in .ecsv or .fits."
-        )
-    return _FORMATS[suffix]
+def write_table(
+    table: Table,
+    kind: str,
+    path: PathLike,
+    overwrite: bool,
+    *,
+    unread: Collection[str] = (),
+) -> None:
+    """Save a table, whose metadata is a `header`, as a result of this `kind`.
 
-
-def write_table(table: Table, kind: str, path: PathLike, overwrite: bool) -> None:
-    """Save a table, whose metadata is a `header`, as a result of this `kind`."""
-    chosen = format_of(path)
-    table.meta.update(IGMKIND=kind, IGMFMT=FORMAT_VERSION, IGMROWS=len(table))
-    with atomic(path, overwrite) as scratch:
-        table.write(scratch, format=chosen)
+    Columns hold numbers, booleans or ASCII text, and may be vectors. Those named in
+    `unread` are the user's own: they may hold anything, and get no checksum.
+    """
+    own = [name for name in table.colnames if name not in unread]
+    table.meta.update(
+        IGMKIND=kind,
+        IGMFMT=FORMAT_VERSION,
+        IGMROWS=len(table),
+        IGMSUMS=_as_text(checksums.checksums_of(table, own)),
+    )
+    table_files.save(table, path, overwrite)
 
 
 def check_version(version: Any, path: PathLike) -> None:
@@ -59,66 +81,68 @@ def check_version(version: Any, path: PathLike) -> None:
         )
 
 
-def saved_format(path: PathLike) -> str | None:
-    """Tell ECSV and FITS by their first bytes."""
-    file = Path(path).expanduser()
-    if file.exists() and not file.is_file():
-        raise FileFormatError(f"{file} is a folder, pipe or device, not a file.")
-    with file.open("rb") as stream:
-        head = stream.read(256)
-    if head.startswith(b"SIMPLE  ="):
-        return "fits"
-    return "ascii.ecsv" if b"%ECSV" in head.replace(b"\0", b"") else None
-
-
 def read_result(
     path: PathLike, kind: str, build: Callable[[Table, dict[str, Any]], Result]
 ) -> Result:
     """Return what `build` makes of the table and record in a saved file."""
-    label = os.fspath(path)
-    table = _parse(Path(path).expanduser(), label)
-    if (found := table.meta.get("IGMKIND")) != kind:
-        if found in ("Sightlines", "Photometry"):
-            remedy = Remedy(f"read_{found}", f"Use {found}.read")
-            raise worded(FileFormatError, f"{label} holds {found}. ", remedy, ".")
-        raise worded(
-            FileFormatError,
-            f"{label} was not saved by ",
-            Remedy(f"write_{kind}", f"{kind}.write"),
-            ". Open it with astropy's Table.read.",
+    label, file = os.fspath(path), Path(path).expanduser()
+    if (chosen := saved_format(file)) is None:
+        raise FileFormatError(
+            f"{label} is neither ECSV nor FITS, as saved results are."
         )
+    try:
+        table, ends_whole = table_files.load(file, chosen)
+    except (LimitError, MemoryError):
+        raise
+    except Exception as error:  # astropy's readers raise many kinds
+        raise _damaged(label, error) from error
+    _check_kind(table.meta.get("IGMKIND"), kind, label)
     check_version(table.meta.get("IGMFMT"), path)
     try:
-        if (rows := table.meta["IGMROWS"]) != len(table):
-            raise ValueError(f"it has {len(table)} of its {rows} rows")
-        if table.has_masked_values:
-            raise ValueError("it has empty cells")
+        _check_content(table, ends_whole)
         return build(table, json.loads(table.meta["IGMTRANS"]))
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(label, error) from error
 
 
-def _parse(file: Path, label: str) -> Table:
-    if (chosen := saved_format(file)) is None:
-        raise FileFormatError(
-            f"{label} is neither ECSV nor FITS, as saved results are."
-        )
-    check_limit(
-        "max_saved_size", file.stat().st_size, f"bytes in {label}", "Save it in parts"
+def _check_kind(found: Any, kind: str, label: str) -> None:
+    if found == kind:
+        return
+    if found in _READABLE:
+        remedy = Remedy(f"read_{found}", f"Use {found}.read")
+        raise worded(FileFormatError, f"{label} holds {found}. ", remedy, ".")
+    raise worded(
+        FileFormatError,
+        f"{label} was not saved by ",
+        Remedy(f"write_{kind}", f"{kind}.write"),
+        ". Open it with astropy's Table.read.",
     )
-    try:
-        with warnings.catch_warnings():
-            # A file that is cut short only draws a warning from astropy.
-            warnings.simplefilter("error", UserWarning)
-            if chosen == "fits":
-                with file.open("rb") as stream:
-                    return Table.read(stream, format=chosen, hdu=1, mask_invalid=False)
-            data = file.read_bytes()
-            if not data.rstrip(b"\0").endswith((b"\n", b"\r")):
-                raise ValueError("it may be cut short; if not, end its last line")
-            return Table.read([line for _, line in lines(data, label)], format=chosen)
-    except Exception as error:  # astropy's readers raise many kinds
-        raise _damaged(label, error) from error
+
+
+def _check_content(table: Table, ends_whole: bool) -> None:
+    """Give our own columns back the form they were saved in, and verify them."""
+    if (rows := table.meta["IGMROWS"]) != len(table):
+        raise ValueError(f"it has {len(table)} of its {rows} rows")
+    saved = json.loads(table.meta["IGMSUMS"]) if "IGMSUMS" in table.meta else None
+    for name in saved["columns"] if saved else table.colnames:
+        _restore(table, name)
+    if saved:
+        checksums.verify(table, saved)
+    elif not ends_whole:
+        # Only a checksum can show that the last number has all its digits.
+        raise ValueError("it may be cut short; if not, end its last line")
+
+
+def _restore(table: Table, name: str) -> None:
+    column = table[name]
+    if isinstance(column, MaskedColumn):
+        # astropy masks NaN and empty text as it reads, and may save them so.
+        blank = {"f": np.nan, "S": "", "U": ""}.get(column.dtype.kind)
+        if blank is None and column.mask.any():
+            raise ValueError(f"its column {name} has empty cells")
+        table[name] = column = column.filled(blank)
+    if column.dtype.kind == "S":
+        table[name] = column.astype(str)
 
 
 def _damaged(label: str, error: Exception) -> FileFormatError:

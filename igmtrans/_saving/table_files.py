@@ -1,0 +1,122 @@
+"""ECSV and FITS files to and from tables, with no regard to what they hold."""
+
+import csv
+import gzip
+import io
+import os
+import threading
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from astropy.table import Table
+
+from .._config import check_limit
+from .._errors import FileFormatError
+from .._readers.files import PathLike, lines
+from .atomic import atomic
+
+ECSV, FITS = "ascii.ecsv", "fits"
+MOST_FITS_COLUMNS = 999
+
+_FORMATS = {".ecsv": ECSV, ".fits": FITS, ".fit": FITS}
+_GZIP_MARK = b"\x1f\x8b"
+_FITS_BLOCK = 2880  # bytes
+_LONGEST_FIELD = 2**31 - 1
+
+# astropy swaps the process's warning filters as it works. Two threads that do so at
+# once can leave them swapped for good.
+_ASTROPY = threading.RLock()
+
+
+def format_of(path: PathLike) -> str:
+    """Return astropy's name for the format that the ending of `path` asks for."""
+    if (suffix := Path(path).suffix.lower()) not in _FORMATS:
+        raise ValueError(
+            f"Cannot tell the format of {os.fspath(path)}: end it in .ecsv or .fits."
+        )
+    return _FORMATS[suffix]
+
+
+def save(table: Table, path: PathLike, overwrite: bool) -> None:
+    """Write a table, whole or not at all."""
+    chosen = format_of(path)
+    if chosen == FITS and len(table.columns) > MOST_FITS_COLUMNS:
+        raise ValueError(
+            f"{os.fspath(path)} would have {len(table.columns):,} columns, and FITS "
+            f"holds {MOST_FITS_COLUMNS}. End the name in .ecsv."
+        )
+    if chosen == ECSV and not len(table):
+        # astropy cannot read back a column of vectors that has no rows.
+        table = Table([column.ravel() for column in table.itercols()], meta=table.meta)
+    with atomic(path, overwrite) as scratch, _ASTROPY:
+        table.write(scratch, format=chosen)
+
+
+def saved_format(path: PathLike) -> str | None:
+    """Tell ECSV and FITS by their first bytes, whether or not they are gzipped."""
+    file = Path(path).expanduser()
+    if file.exists() and not file.is_file():
+        raise FileFormatError(f"{file} is a folder, pipe or device, not a file.")
+    try:
+        with gzip.open(file) if _is_gzipped(file) else file.open("rb") as stream:
+            head = stream.read(256)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise FileFormatError(f"{file} is a damaged gzip file: {error}.") from error
+    if head.startswith(b"SIMPLE  ="):
+        return FITS
+    return ECSV if b"%ECSV" in head.replace(b"\0", b"") else None
+
+
+def load(file: Path, chosen: str) -> tuple[Table, bool]:
+    """Return the table in a file, and whether the file ends as a whole one does."""
+    with _unpacked(file) as stream:
+        if chosen == FITS:
+            if stream.seek(0, os.SEEK_END) % _FITS_BLOCK:
+                raise ValueError("it is cut short")
+            stream.seek(0)
+            options = {"mask_invalid": False, "unit_parse_strict": "silent"}
+            with _ASTROPY:
+                return Table.read(stream, format=FITS, hdu=1, **options), True
+        data = stream.read()
+    text = _text_lines(data, str(file))
+    with _ASTROPY:
+        # A vector is one field to the csv module, which has a low limit on those.
+        usual = csv.field_size_limit(_LONGEST_FIELD)
+        try:
+            table = Table.read(text, format=ECSV)
+        finally:
+            csv.field_size_limit(usual)
+    return table, data.rstrip(b"\0").endswith((b"\n", b"\r"))
+
+
+def _text_lines(data: bytes, label: str) -> list[str]:
+    # The reader of users' tables limits a line to less than a vector may take, so it
+    # serves only for a file that was put into another encoding.
+    if b"\0" not in data:
+        with suppress(UnicodeDecodeError):
+            return [line.decode("utf-8-sig") for line in data.splitlines()]
+    return [line for _, line in lines(data, label)]
+
+
+def _is_gzipped(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(len(_GZIP_MARK)) == _GZIP_MARK
+
+
+def _unpacked(file: Path) -> BinaryIO:
+    _check_size(file.stat().st_size, str(file))
+    if not _is_gzipped(file):
+        return file.open("rb")
+    data = io.BytesIO()
+    with gzip.open(file) as stream:
+        while block := stream.read(2**20):
+            data.write(block)
+            _check_size(data.tell(), f"{file}, unpacked,")
+    data.seek(0)
+    return cast(BinaryIO, data)
+
+
+def _check_size(size: int, name: str) -> None:
+    check_limit("max_saved_size", size, f"bytes in {name}", "Save it in parts")
