@@ -6,7 +6,7 @@ import pickle
 from contextlib import suppress
 from functools import cached_property
 from inspect import isdatadescriptor, ismemberdescriptor
-from typing import Any
+from typing import Any, TypeVar
 
 import astropy.units as u
 import numpy as np
@@ -14,8 +14,22 @@ import numpy as np
 from . import _cosmology
 
 _BUILT_IN: dict[str, type["Model"]] = {}
+Kind = TypeVar("Kind", bound=type["Model"])
 
 
+def register(kind: Kind) -> Kind:
+    """Mark a class as ours. Saved files know it by its bare name, which must last."""
+    if _BUILT_IN.setdefault(kind.__name__, kind) is not kind:
+        raise ValueError(f"A model named {kind.__name__} is registered already.")
+    return kind
+
+
+def is_ours(kind: type) -> bool:
+    """Tell igmtrans's own classes from users' subclasses of them."""
+    return _BUILT_IN.get(kind.__name__) is kind
+
+
+@register
 class Model:
     """A value object whose parameters are its attributes."""
 
@@ -26,24 +40,29 @@ class Model:
 
     _papers: tuple[str, ...] = ()
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if _is_ours(cls):
-            _BUILT_IN[cls.__name__] = cls
-
     def _parameters(self) -> dict[str, Any]:
-        if _is_ours(type(self)):
+        if is_ours(type(self)):
             return {k: v for k, v in vars(self).items() if not k.startswith("_")}
         # A user may keep parameters on the class, in slots or under private names.
         names = list(vars(self))
         for base in type(self).__mro__:
-            if not _is_ours(base):
+            if not is_ours(base):
                 names += [k for k, v in vars(base).items() if _is_setting(k, v)]
         return {
             name: getattr(self, name, None)
             for name in names
-            if not isinstance(getattr(type(self), name, None), cached_property)
+            if not self._is_cache(name)
         }
+
+    def _is_cache(self, name: str) -> bool:
+        return isinstance(getattr(type(self), name, None), cached_property)
+
+    def __getstate__(self) -> object:
+        # A worker can rebuild a cache faster than it can be sent with every task.
+        state = super().__getstate__()
+        kept = {k: v for k, v in vars(self).items() if not self._is_cache(k)}
+        has_slots = isinstance(state, tuple)
+        return (kept, state[1]) if has_slots else kept  # type: ignore[index]
 
     def _set(self, **values: Any) -> None:
         """Store checked parameters on a frozen model."""
@@ -73,10 +92,6 @@ class Model:
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("igmtrans.")
-
-
 def _is_setting(name: str, value: Any) -> bool:
     machinery = name.startswith(("__", "_abc_")) or name in ("references", "_gentle")
     return not machinery and (
@@ -86,7 +101,8 @@ def _is_setting(name: str, value: Any) -> bool:
 
 def _source(value: Any) -> str:
     if isinstance(value, tuple):
-        return f"({', '.join(map(_source, value))}{',' * (len(value) == 1)})"
+        items = ", ".join(map(_source, value))
+        return f"({items},)" if len(value) == 1 else f"({items})"
     return repr(value if isinstance(value, Model) else describe(value))
 
 
@@ -95,7 +111,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, Model):
         kind = type(value)
         name = kind.__name__
-        if _BUILT_IN.get(name) is not kind:
+        if not is_ours(kind):
             name = f"{kind.__module__}.{kind.__qualname__}"
         return {"class": name, "parameters": describe(value._parameters())}
     if isinstance(value, u.Quantity):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import IGMWarning
+from .._values import register
 from .draw import Draw
 from .population import Absorbers
 
@@ -27,6 +28,7 @@ def checked_absorbers(z: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
     return z, tau
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class FixedAbsorbers(Absorbers):
     """Known absorbers; every sightline drawn from them is the same.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _papers
 from .._checks import parameter, quantity
-from .._values import Model
+from .._values import Model, register
 from .densities import RedshiftPowerLaw
 from .lls_models import slope
 from .resolved_forest import ColumnLaw, Component, ResolvedForest
@@ -17,6 +17,7 @@ from .resolved_forest import ColumnLaw, Component, ResolvedForest
 _KM_S = u.km / u.s
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class Inoue2014Resolved(ResolvedForest):
     """The forest and damped absorbers of Inoue et al. 2014, each one drawn.
@@ -45,6 +46,7 @@ class Inoue2014Resolved(ResolvedForest):
         ]
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class Inoue2008Resolved(ResolvedForest):
     """The absorbers of Inoue & Iwata 2008, each one drawn.
@@ -67,6 +69,7 @@ class Inoue2008Resolved(ResolvedForest):
         return [Component(redshifts, ColumnLaw((1e12, 1.6e17, 1e22), (1.6, 1.3)), 0)]
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerLaw(Model):
     """A segment of a `PowerLawForest`: ``d2n/dN dz = A * N**-beta * (1 + z)**gamma``.
@@ -108,6 +111,7 @@ class PowerLaw(Model):
         return Component(redshifts, columns, 2 * number + near, near)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerLawForest(ResolvedForest):
     """A resolved forest of your own power laws, with optional circumgalactic gas.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._numerics import gauss
 from .._random import uniform
+from .._values import register
 from .densities import Function, IntegratedDensity, draw_redshifts, redshift_nodes
 from .draw import Draw
 from .poisson_mean import continuum_depth
@@ -19,6 +20,7 @@ from .population import Absorbers
 _LOG_OPAQUE = 460.0
 
 
+@register
 class LLSDistribution(Absorbers):
     """Base class of distributions of Lyman limit systems.
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _papers
 from .._checks import parameter, redshifts
+from .._values import register
 from .densities import Function, RedshiftPowerLaw
 from .lls import LLSDistribution
 
@@ -19,6 +20,7 @@ def slope(value: float, name: str) -> float:
     return parameter(value, name, least=-50, most=50)
 
 
+@register
 class _PowerLawSystems(LLSDistribution):
     """Systems whose dN/dz is a broken power law in 1 + z."""
 
@@ -49,6 +51,7 @@ class _PowerLawSystems(LLSDistribution):
         return law.count, lambda total: law.redshift(total) if total.size else total
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class Meiksin2006(_PowerLawSystems):
     """Lyman limit systems with ``dN/dz = n0 * (1 + z)**gamma``.
@@ -90,6 +93,7 @@ class Meiksin2006(_PowerLawSystems):
         return RedshiftPowerLaw((), (self.gamma,), self.n0, at=0)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class InoueIwata2008(_PowerLawSystems):
     """Lyman limit systems whose dN/dz is a power law in 1 + z with two breaks.

@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._values import Model
+from .._values import Model, register
 from .draw import Draw
 
 
+@register
 class Absorbers(Model, ABC):
     """A population of discrete absorbers."""
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._numerics import cubic, gauss
 from .._random import substream, uniform
+from .._values import register
 from .densities import BrokenPowerLaw, Function, RedshiftPowerLaw, draw_redshifts
 from .draw import Draw, overlay
 from .hydrogen import LIGHT_SPEED, LIMIT, LIMIT_CROSS_SECTION, LineGrid
@@ -60,6 +61,7 @@ class Component:
         self.stream, self.near = stream, near
 
 
+@register
 class ResolvedForest(Absorbers):
     """A population whose absorbers have column densities and Doppler parameters."""
 

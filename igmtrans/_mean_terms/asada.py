@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _papers
+from .._values import register
 from .mean_term import BatchTerm
 
 _DECAY_RATE = 6.255486e8  # 1/s
@@ -12,6 +13,7 @@ _FREQUENCY = 2.46607e15  # Hz
 _WAVELENGTH = 2.99792458e10 / _FREQUENCY  # cm
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class AsadaCGM(BatchTerm):
     """Damped Ly-alpha absorption by gas around sources at z >= 6.

@@ -9,11 +9,13 @@ import numpy as np
 
 from .. import _cosmology, _papers
 from .._checks import parameter, quantity, redshift
+from .._values import register
 from .mean_term import BatchTerm
 
 _LYMAN_ALPHA = 1215.67  # Å
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class DampingWing(BatchTerm):
     """Ly-alpha absorption by uniform neutral gas; a term for ``extra``.

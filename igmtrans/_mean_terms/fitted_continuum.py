@@ -4,9 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
+from .._values import register
 from .mean_term import BatchTerm
 
 
+@register
 class Continuum(BatchTerm):
     """A term that absorbs below the source's Lyman limit."""
 

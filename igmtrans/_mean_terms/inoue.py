@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import _papers
+from .._values import register
 from .fitted_continuum import Continuum
 from .line_series import Branch, LineSeries
 
@@ -19,6 +20,7 @@ _COLUMNS = (
 _TURNOVER = 18.5
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class InoueForest(LineSeries):
     """The mean absorption in 39 Lyman lines, by forest and damped absorbers.
@@ -37,6 +39,7 @@ class InoueForest(LineSeries):
                 yield Branch(line, low, high, amplitude, power)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class InoueContinuum(Continuum):
     """The mean Lyman continuum of all absorbers, by the fit of Inoue et al. 2014.

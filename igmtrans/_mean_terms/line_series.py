@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._values import register
 from .mean_term import BatchTerm
 
 
@@ -88,6 +89,7 @@ class _Table:
 _table_of = lru_cache(maxsize=16)(_Table)
 
 
+@register
 class LineSeries(BatchTerm):
     """A forest given by its branches. It has no gas at negative redshift (y < 1)."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _papers
 from .._checks import count, parameter
+from .._values import register
 from .fitted_continuum import Continuum
 from .line_series import Branch, LineSeries
 
@@ -18,6 +19,7 @@ _AMPLITUDES = (
 _TURNOVER = 12.33
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class MadauForest(LineSeries):
     """The mean absorption in the Lyman lines, after Madau 1995.
@@ -46,6 +48,7 @@ class MadauForest(LineSeries):
             yield Branch(911.7525 / (1 - 1 / n**2), 1, np.inf, amplitude / 1000, 3.46)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class MadauContinuum(Continuum):
     """The mean Lyman continuum of all absorbers, by the fit of Madau 1995.

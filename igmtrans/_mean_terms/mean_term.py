@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._values import Model
+from .._values import Model, register
 
 
+@register
 class MeanTerm(Model, ABC):
     """Base class of optical depths that are the same on every sightline.
 
@@ -77,6 +78,7 @@ class MeanTerm(Model, ABC):
             row += values
 
 
+@register
 class BatchTerm(MeanTerm):
     """A term of ours, which needs no checks and may share work between redshifts."""
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from .. import _papers
 from .._checks import parameter
+from .._values import register
 from .fitted_continuum import Continuum
 from .line_series import Branch, LineSeries
 
 _RATIOS = (1, 0.34827, 0.17932, 0.10872, 0.072242, 0.050852, 0.037336, 0.028266)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class MeiksinForest(LineSeries):
     """The mean absorption in 30 Lyman lines, after Meiksin 2006.
@@ -53,6 +55,7 @@ class MeiksinForest(LineSeries):
                 yield Branch(line, low, high, ratio * amplitude / 4**p, power + p)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class DiffuseIGM(Continuum):
     """The Lyman continuum of optically thin gas, as in the 2011 program.
@@ -84,6 +87,7 @@ class DiffuseIGM(Continuum):
         return self.amplitude * np.exp(4.4 * np.log(x)) * thin
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class MeiksinContinuum(Continuum):
     """The Lyman continuum of optically thin gas, as published by Meiksin 2006.

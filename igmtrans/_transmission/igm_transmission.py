@@ -17,7 +17,7 @@ from .._mean_terms.mean_term import MeanTerm
 from .._mean_terms.meiksin import DiffuseIGM, MeiksinForest
 from .._sightlines.containers import Sightline, Sightlines
 from .._sightlines.sampling import Request, check_absorbers
-from .._values import Model, references_of
+from .._values import Model, references_of, register
 from . import averaging, diagnostics
 from .gas import Gas, gas_of
 from .points import Points, tabulation
@@ -27,6 +27,7 @@ _SYSTEMS, _FOREST, _DIFFUSE = Meiksin2006(), MeiksinForest(), DiffuseIGM()
 _WINDOW = (880 * u.AA, 910 * u.AA)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class IGMTransmission(Model):
     """The transmission of intergalactic hydrogen: random absorbers and mean terms.
