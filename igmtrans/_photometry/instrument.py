@@ -25,6 +25,7 @@ from .._values import Model, references_of
 from .band_integrals import Engine
 from .distance import distance_modulus
 from .labels import labelled
+from .masked_redshifts import SkippingJob, known, request_of, source_redshifts
 from .photometry_result import Photometry
 from .photometry_tables import Contents
 from .tabulate import describe_curve, tabulate_band, tabulate_spectrum
@@ -142,12 +143,15 @@ class Instrument(ABC, Generic[Result]):
         igm: str,
     ) -> Result:
         """Put AB magnitudes at 10 pc on the system and at their distance."""
-        shift = distance_modulus(self._cosmology, z).ravel()
+        shift = distance_modulus(self._cosmology, np.nan_to_num(z)).ravel()
         shift = shift - self._zero_points[:, None]
         for array in found:
             array += shift
         # A NaN anywhere makes the minimum NaN.
-        lost = np.isnan(np.minimum(*(a.min(axis=(0, 2), initial=0) for a in found)))
+        masked = np.isnan(z).ravel()
+        counted = ~masked if masked.any() else True
+        lowest = [a.min(axis=(0, 2), initial=0, where=counted) for a in found]
+        lost = np.isnan(np.minimum(*lowest))
         if lost.any():
             warnings.warn(
                 f"The flux in the band {list(self._bands)[np.argmax(lost)]!r} is "
@@ -176,7 +180,7 @@ class Instrument(ABC, Generic[Result]):
 
     def _reserve(self, z: np.ndarray, n: int) -> None:
         """Refuse, before any work, a run that cannot be done."""
-        self._engine.check_coverage(z)
+        self._engine.check_coverage(known(z))
         check_limit(
             "max_array_size",
             float(n) * np.prod(self._engine.shape) * (2 if z.ndim else 1),
@@ -193,7 +197,7 @@ class Instrument(ABC, Generic[Result]):
 
     def _job(self, gas: Gas, workers: Any, executor: Any, size: Any = None) -> Job:
         size = None if size is None else _checks.count(size, "chunk_size")
-        return Job(self._engine, gas, Runner(workers, executor), size)
+        return SkippingJob(self._engine, gas, Runner(workers, executor), size)
 
     def _origin(self, request: Request) -> Origin:
         return Origin(request.seed, request.absorbers, self._model)
@@ -253,7 +257,8 @@ class Instrument(ABC, Generic[Result]):
         Parameters
         ----------
         z : float or array_like
-            The source's redshift, or a catalogue with one sightline for each.
+            The source's redshift, or a catalogue with one sightline for each. A masked
+            redshift gives a row of NaN, and changes no other row.
         n : int, optional
             The number of sightlines, if `z` is a single redshift.
         rng : int or numpy.random.Generator, optional
@@ -269,7 +274,7 @@ class Instrument(ABC, Generic[Result]):
             Show progress. By default long runs do, in a terminal or notebook.
         """
         job = self._job(gas_of(self._model), workers, executor, chunk_size)
-        request = Request.of(self._model.absorbers, z, n, rng)
+        request = request_of(self._model.absorbers, z, n, rng)
         origin = self._origin(request)
         return self._drawn(request, self._run(job, request, progress), origin)
 
@@ -294,7 +299,7 @@ class Instrument(ABC, Generic[Result]):
             Sightlines in each chunk. Workers share the work of one chunk.
         """
         job = self._job(gas_of(self._model), workers, executor)
-        request = Request.of(self._model.absorbers, z, n, rng)
+        request = request_of(self._model.absorbers, z, n, rng)
         size = _checks.count(chunk_size, "chunk_size")
         self._reserve(request.z, min(size, len(request)))
         line = Progress(len(request), progress)
@@ -319,12 +324,12 @@ class Instrument(ABC, Generic[Result]):
         Parameters
         ----------
         z : float or array_like
-            Redshifts of the source.
+            Redshifts of the source. A masked one gives NaN.
         """
-        z = _checks.redshifts(z)
+        z = source_redshifts(z)
         self._reserve(z, z.size)
         if self._model.absorbers is not None:
-            self._model.absorbers._review(z)
+            self._model.absorbers._review(known(z))
         found = _smooth(self._engine, gas_of(self._model), z.ravel())
         return self._results(z, found, z.shape, None, Origin(model=self._model), "mean")
 
@@ -334,20 +339,36 @@ class Instrument(ABC, Generic[Result]):
         Parameters
         ----------
         z : float or array_like
-            Redshifts of the source.
+            Redshifts of the source. A masked one gives NaN.
         """
-        z = _checks.redshifts(z)
+        z = source_redshifts(z)
         self._reserve(z, z.size)
         found = _smooth(self._engine, _NO_GAS, z.ravel())
         return self._results(z, found, z.shape, None, Origin(), "none")
 
 
+def engine_of(instrument: Instrument[Any]) -> Engine:
+    """Return a photometer's or grid's spectra and bands as plain tables."""
+    return instrument._engine
+
+
+def zero_points_of(instrument: Instrument[Any]) -> np.ndarray:
+    """Return each band's AB magnitude less that on the instrument's system."""
+    return instrument._zero_points
+
+
+def inputs_of(instrument: Instrument[Any], spectrum: int = 0) -> dict[str, Any]:
+    """Return what a result of drawn sightlines records, for one of the spectra."""
+    return instrument._record(spectrum, "sightlines", instrument.model)
+
+
 def _smooth(engine: Engine, gas: Gas, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return AB magnitudes with the mean IGM and without, by spectrum, band and z."""
-    flux = np.empty((2, *engine.shape[::-1], z.size))
-    for source, rows in groups(z):
+    flux = np.full((2, *engine.shape[::-1], z.size), np.nan)
+    places = np.flatnonzero(~np.isnan(z))
+    for source, rows in groups(z[places]):
         for band in range(len(engine.bands)):
             cells = engine.exact(gas, band, source, mean=True)
             pair = np.array([cells.flux[0].sum(axis=-1), cells.intrinsic[0]])
-            flux[:, :, band, rows] = pair[..., None]
+            flux[:, :, band, places[rows]] = pair[..., None]
     return magnitudes(flux[0]), magnitudes(flux[1])

@@ -8,15 +8,21 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
 from .. import _checks
 from .._random import as_array
 from .._sightlines.origin import HasDistribution, Recorded
+from .._transmission.gas import gas_of
 from . import magnitude_statistics, photometry_tables
 from .photometry_tables import Contents
 
 Band = str | int
+
+_STEADY_FOREST = (
+    "This model's Lyman forest is the same on every sightline, so the scatter is too "
+    "small; the model 'calibrated2026' has one that varies."
+)
 
 
 class Photometry(Recorded, HasDistribution):
@@ -24,7 +30,8 @@ class Photometry(Recorded, HasDistribution):
 
     A band is named by its label or its position. Values are in plain ``u.mag`` on the
     `system`, with one for each sightline or redshift. A band that no light reaches has
-    the magnitude +inf, and a colour between two such bands is NaN.
+    the magnitude +inf, and a colour between two such bands is NaN. A source whose
+    redshift was masked is NaN throughout, and is left out of every statistic.
 
     Examples
     --------
@@ -51,7 +58,7 @@ class Photometry(Recorded, HasDistribution):
 
     @property
     def z(self) -> Any:
-        """The redshift of the source, or an array if there are several."""
+        """The redshift of the source, or an array of several with NaN if masked."""
         z = self._contents.z
         return z.copy() if z.ndim else float(z)
 
@@ -77,6 +84,11 @@ class Photometry(Recorded, HasDistribution):
                     return keys.index(key)
         raise ValueError(_checks.unknown("band", band, labels))
 
+    def _unmasked(self, values: np.ndarray) -> np.ndarray:
+        """Return `values`, whose last axes run over sources, less the masked ones."""
+        masked = np.isnan(self._contents.z)
+        return values[..., ~masked] if masked.any() else values
+
     def magnitude(self, band: Band) -> u.Quantity:
         """Return the magnitudes through the IGM.
 
@@ -84,6 +96,11 @@ class Photometry(Recorded, HasDistribution):
         ----------
         band : str or int
             The band.
+
+        Returns
+        -------
+        Quantity
+            In mag, one for each source.
         """
         return self._contents.magnitudes[self._position(band)] * u.mag
 
@@ -94,6 +111,11 @@ class Photometry(Recorded, HasDistribution):
         ----------
         band : str or int
             The band.
+
+        Returns
+        -------
+        Quantity
+            In mag, one for each source.
         """
         values = self._contents.intrinsic[self._position(band)]
         return np.broadcast_to(values, self._contents.magnitudes.shape[1:]) * u.mag
@@ -105,6 +127,11 @@ class Photometry(Recorded, HasDistribution):
         ----------
         a, b : str or int
             The bands.
+
+        Returns
+        -------
+        Quantity
+            In mag, one for each source.
         """
         with np.errstate(invalid="ignore"):
             return self.magnitude(a) - self.magnitude(b)
@@ -116,6 +143,11 @@ class Photometry(Recorded, HasDistribution):
         ----------
         band : str or int
             The band.
+
+        Returns
+        -------
+        Quantity
+            In mag, one for each source.
         """
         with np.errstate(invalid="ignore"):
             return self.magnitude(band) - self.intrinsic_magnitude(band)
@@ -127,8 +159,14 @@ class Photometry(Recorded, HasDistribution):
         ----------
         band : str or int
             The band.
+
+        Returns
+        -------
+        Quantity
+            One value, in mag.
         """
-        return self.magnitude(band).mean()
+        values = self._unmasked(self.magnitude(band).value)
+        return (values.mean() if values.size else np.nan) * u.mag
 
     def mean_flux_magnitude(self, band: Band) -> u.Quantity:
         """Return the magnitude of the mean flux, which is what a stack measures.
@@ -137,8 +175,14 @@ class Photometry(Recorded, HasDistribution):
         ----------
         band : str or int
             The band.
+
+        Returns
+        -------
+        Quantity
+            One value, in mag.
         """
-        return magnitude_statistics.of_mean_flux(self.magnitude(band).value) * u.mag
+        values = self._unmasked(self.magnitude(band).value)
+        return magnitude_statistics.of_mean_flux(values) * u.mag
 
     def color_cdf(self, a: Band, b: Band) -> tuple[u.Quantity, np.ndarray]:
         """Return the cumulative distribution of a colour.
@@ -153,11 +197,11 @@ class Photometry(Recorded, HasDistribution):
         color : Quantity
             The colours in ascending order. Those that are NaN are left out.
         fraction : ndarray
-            The rank of each, over the number of all sightlines.
+            The rank of each, over the number of sightlines that are not masked.
         """
-        colors = np.sort(self.color(a, b).value, axis=None)
-        colors = colors[~np.isnan(colors)]
-        return colors * u.mag, np.arange(1, colors.size + 1) / max(len(self), 1)
+        every = np.sort(self._unmasked(self.color(a, b).value), axis=None)
+        colors = every[~np.isnan(every)]
+        return colors * u.mag, np.arange(1, colors.size + 1) / max(every.size, 1)
 
     def summary(self, colors: Sequence[tuple[Band, Band]] | None = None) -> Table:
         """Return statistics of each magnitude, colour and k-correction.
@@ -173,26 +217,45 @@ class Photometry(Recorded, HasDistribution):
             ``intrinsic`` is the value with no IGM (its mean, for a catalogue). ``mean``
             and ``std`` are taken over the finite values, and ``n_opaque`` counts the
             rest. The percentiles ``p16``, ``p50`` and ``p84`` include infinite values.
-            ``of_mean_flux`` is the value that the mean fluxes give.
+            ``of_mean_flux`` is the value that the mean fluxes give. Its ``meta`` has
+            the ``system``, the number ``n`` of sources used, ``n_masked`` if any were
+            left out, and a ``note`` if the model's forest is the same on every
+            sightline.
         """
         if colors is None:
             colors = [(i, i + 1) for i in range(len(self.bands) - 1)]
         pairs = [(self._position(a), self._position(b)) for a, b in colors]
-        contents = self._contents
-        table = magnitude_statistics.summary(
-            self.bands, contents.magnitudes, contents.intrinsic, pairs
-        )
-        table.meta.update(system=self.system, n=len(self))
+        magnitudes = self._unmasked(self._contents.magnitudes)
+        intrinsic = self._unmasked(self._contents.intrinsic)
+        table = magnitude_statistics.summary(self.bands, magnitudes, intrinsic, pairs)
+        used = magnitudes[0].size
+        table.meta.update(system=self.system, n=used)
+        if used < len(self):
+            table.meta["n_masked"] = len(self) - used
+        if note := forest_note(self):
+            table.meta["note"] = note
         return table
 
     def to_table(self) -> Table:
         """Return a table with a row for each sightline or redshift.
 
-        Its columns are ``sightline`` (for drawn ones), ``z``, and for each band
-        ``mag_<label>`` and ``k_<label>``, with ``intrinsic_<label>`` if redshifts
-        differ. In these names, anything but letters and digits becomes ``_``.
+        Returns
+        -------
+        Table
+            Its columns are ``sightline`` (for drawn ones), ``z``, and for each band
+            ``mag_<label>`` and ``k_<label>``, with ``intrinsic_<label>`` if redshifts
+            differ. In these names, anything but letters and digits becomes ``_``. The
+            row of a masked redshift is masked, but for ``sightline``.
         """
-        return photometry_tables.to_table(self._contents)
+        table = photometry_tables.to_table(self._contents)
+        masked = np.isnan(self._contents.z).ravel()
+        if masked.any():
+            for name in table.colnames:
+                if name != "sightline":
+                    table[name] = MaskedColumn(
+                        table[name], mask=masked, fill_value=np.nan
+                    )
+        return table
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Save `to_table`, with `meta` in its header.
@@ -214,6 +277,11 @@ class Photometry(Recorded, HasDistribution):
         ----------
         path : str or path-like
             The file or folder.
+
+        Returns
+        -------
+        Photometry
+            The result as it was saved.
         """
         from .run_folder import read_folder
 
@@ -235,4 +303,25 @@ class Photometry(Recorded, HasDistribution):
     def _repr_html_(self) -> str:
         drawn = self._contents.indices is not None and len(self) > 1
         table = self.summary() if drawn else self.to_table()
-        return f"<p>{escape(repr(self)[1:-1])}</p>{table._repr_html_()}"
+        page = f"<p>{escape(repr(self)[1:-1])}</p>{table._repr_html_()}"
+        if "note" in table.meta:
+            page += f"<p>{escape(table.meta['note'])}</p>"
+        return page
+
+
+def contents_of(result: Photometry) -> Contents:
+    """Return a result's arrays and records."""
+    return result._contents
+
+
+def label_of(result: Photometry, band: Band) -> str:
+    """Return the label of a band that is named by its label, position or file."""
+    return result.bands[result._position(band)]
+
+
+def forest_note(result: Photometry) -> str | None:
+    """Return a line to show if the sightlines all lie behind the same forest."""
+    model = result.model
+    if result._contents.indices is None or model is None:
+        return None
+    return None if gas_of(model).forest_varies else _STEADY_FOREST
