@@ -14,11 +14,15 @@ LAYERS = [
     "_saving",
     "_datasets",
     "_filters",
+    "_filter_list",
     "_spectra",
     "_absorbers",
+    "_broadband",
     "_mean_terms",
+    "_sources",
     "_sightlines",
     "_transmission",
+    "modeling",
     "_photometry",
     "_analysis",
     "plot",
@@ -71,6 +75,6 @@ def test_public_names_are_documented(name):
     assert all(m.__doc__ for m in methods if type(m).__name__ == "function")
 
 
-def test_only_the_plot_module_is_public():
+def test_only_plot_and_modeling_are_public_modules():
     modules = {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("_")}
-    assert modules == {"data", "plot", "py"}
+    assert modules - {"modeling"} == {"data", "plot", "py"}
