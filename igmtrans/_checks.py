@@ -1,6 +1,7 @@
 """Checks at the public edge, which turn users' values into plain arrays."""
 
 import operator
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -95,11 +96,25 @@ def parameter(
 def magnitudes(values: Any, system: str, name: str) -> np.ndarray:
     """Return magnitudes on a `system`, given as numbers or with a fitting unit."""
     unit = getattr(values, "unit", None)
-    if unit == u.mag or (unit == u.ABmag and system == "AB"):
+    stated = _system_of(unit)
+    if stated not in (None, system):
+        raise u.UnitsError(
+            f"{name} is in {stated} magnitudes ({unit}), but the system is {system}. "
+            f"Convert it, or make the photometer with system={stated!r}."
+        )
+    if stated or unit == u.mag:
         values = values.value
     array = numbers(values, f"{name} ({system})")
     require(abs(array) <= 200, array, f"{name} must be from -200 to 200 mag")
     return array
+
+
+def _system_of(unit: Any) -> str | None:
+    if unit == u.ABmag:
+        return "AB"
+    # Nobody has synphot's unit without having paid for its import.
+    synphot_units = sys.modules.get("synphot.units")
+    return "Vega" if synphot_units and unit == synphot_units.VEGAMAG else None
 
 
 def count(value: Any, name: str, least: int = 1) -> int:

@@ -1,6 +1,7 @@
 """An astropy cosmology to and from plain data; imports it only when one is needed."""
 
 import sys
+from numbers import Real
 from typing import Any
 
 import astropy.units as u
@@ -23,9 +24,41 @@ def describe(cosmology: Any) -> str | dict[str, Any]:
     for key, value in cosmology.parameters.items():
         if isinstance(value, u.Quantity):
             plain[key] = [value.value.tolist(), str(value.unit)]
+        elif isinstance(value, Real):
+            plain[key] = float(value)
         else:
-            plain[key] = value if value is None else float(value)
+            plain[key] = None if value is None else str(value)
+    if _astropy_class(plain["cosmology"]) is not type(cosmology):
+        # This key makes the model that holds it stay a description when it is read.
+        plain["class"] = plain["cosmology"]
     return plain
+
+
+def marked(data: dict[str, Any]) -> dict[str, Any]:
+    """Mark a user's cosmology as `describe` does, where release 0.1.0 saved none."""
+    name = data.get("cosmology")
+    if isinstance(name, str) and "H0" in data and _astropy_class(name) is None:
+        return data | {"class": name}
+    return data
+
+
+def _astropy_class(name: str) -> type | None:
+    import astropy.cosmology as cosmologies
+
+    kind = getattr(cosmologies, name, None)
+    return (
+        kind if isinstance(kind, type) and issubclass(kind, cosmologies.FLRW) else None
+    )
+
+
+def _parameter(saved: Any) -> Any:
+    from astropy.cosmology.units import redshift
+
+    if not isinstance(saved, list):
+        return saved
+    value, unit = saved
+    # astropy cannot parse the name of this unit of its own.
+    return u.Quantity(value, redshift if unit == "redshift" else unit)
 
 
 def resolve(value: Any) -> Any:
@@ -37,13 +70,17 @@ def resolve(value: Any) -> Any:
     if isinstance(value, str) and value in cosmologies.realizations.available:
         return getattr(cosmologies, value)
     if isinstance(value, dict):
-        kind = getattr(cosmologies, str(value.get("cosmology")), None)
-        if isinstance(kind, type) and issubclass(kind, cosmologies.FLRW):
+        if "class" in value:
+            raise TypeError(
+                f"This describes a cosmology of your own class, {value['class']}, "
+                "which is never built from a file. Pass the cosmology itself."
+            )
+        if kind := _astropy_class(str(value.get("cosmology"))):
             return kind(
                 **{
-                    key: u.Quantity(*item) if isinstance(item, list) else item
+                    key: _parameter(item)
                     for key, item in value.items()
-                    if key != "cosmology"
+                    if key != "cosmology" and item is not None
                 }
             )
     raise TypeError(

@@ -3,16 +3,29 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from . import _checks
+from ._process_pool import GuardedPool, UnimportableError
 
 Result = TypeVar("Result")
 
 # How many workers an executor is taken to have, unless the user says.
 _CLUSTER = 32
+
+_LOST_WORKER = (
+    "A worker stopped without finishing its task: it was killed, perhaps for lack of "
+    "memory, or could not start, as when a script's work is not under "
+    "if __name__ == '__main__'. Run again with a new executor; a run that is saved to "
+    "a folder keeps its finished chunks."
+)
 
 
 class Runner:
@@ -43,19 +56,32 @@ class Runner:
             return
         pending: deque[Future[Result]] = deque()
         with ExitStack() as stack:
-            executor = self._executor
+            executor, result_of = self._executor, _result
             if executor is None:
                 executor = stack.enter_context(ThreadPoolExecutor(self.workers))
+            elif isinstance(executor, ProcessPoolExecutor):
+                executor = stack.enter_context(GuardedPool(executor))
+                result_of = executor.result
             try:
                 for task in tasks:
                     pending.append(executor.submit(function, *task))
                     if len(pending) > 2 * self.workers:
-                        yield pending.popleft().result()
+                        yield result_of(pending.popleft())
                 while pending:
-                    yield pending.popleft().result()
+                    yield result_of(pending.popleft())
+            except UnimportableError:
+                raise
+            except BrokenExecutor as error:
+                # A breaking pool can hang on a task that is cancelled meanwhile.
+                pending.clear()
+                raise type(error)(_LOST_WORKER) from error
             finally:
                 for future in pending:
                     future.cancel()
+
+
+def _result(future: Future[Result]) -> Result:
+    return future.result()
 
 
 def _cores() -> int:

@@ -5,6 +5,8 @@ import time
 from typing import Any, Self
 
 _PATIENCE = 2.0  # seconds before a run counts as long
+# Seconds between lines. A log gets one now and then, since it cannot redraw one.
+_REDRAW, _LOG = 0.2, 10.0
 
 
 class Progress:
@@ -18,7 +20,7 @@ class Progress:
         self._total, self._first, self._done = total, done, done
         self._start = time.monotonic()
         self._next = self._start + (0 if show else _PATIENCE)
-        self._shown = False
+        self._asked, self._shown = bool(show), False
 
     def advance(self, count: int) -> None:
         """Record `count` more sightlines."""
@@ -27,18 +29,23 @@ class Progress:
         finished = self._shown and self._done == self._total
         if not (self._show and count and (now >= self._next or finished)):
             return
-        # A log gets a line now and then, since it cannot redraw one.
-        self._next, self._shown = now + (0.2 if self._live else 10), True
+        self._next = now + (_REDRAW if self._live else _LOG)
         pace = (now - self._start) / (self._done - self._first)
+        self._write(f"{pace * (self._total - self._done):.0f} s left")
+
+    def _write(self, outlook: str) -> None:
+        self._shown = True
         text = (
             f"{self._done:,} of {self._total:,} sightlines "
-            f"({self._done * 100 // self._total}%), "
-            f"{pace * (self._total - self._done):.0f} s left"
+            f"({self._done * 100 // self._total}%), {outlook}"
         )
         sys.stderr.write(f"\r{text}    " if self._live else f"{text}\n")
         sys.stderr.flush()
 
     def __enter__(self) -> Self:
+        # Setting up can take longer than any task.
+        if self._asked and self._done < self._total:
+            self._write("starting")
         return self
 
     def __exit__(self, *error: Any) -> None:

@@ -28,18 +28,23 @@ def resolve_seed(rng: Any) -> int:
         ) from None
     if isinstance(rng, int | np.integer):
         return int(rng)
-    return _LITERAL + _draw_key(generator)
+    return _LITERAL + _draw_key(generator.bit_generator)
 
 
-def _draw_key(generator: np.random.Generator) -> int:
-    return int.from_bytes(generator.bytes(16), "little")
+def _draw_key(source: np.random.BitGenerator) -> int:
+    """Return 128 bits, from the only stream that NumPy promises never to change."""
+    # Unlike random_raw, this has one width for every kind, and takes a half-used word.
+    interface = source.ctypes
+    with source.lock:
+        words = [interface.next_uint32(interface.state) for _ in range(4)]
+    return sum(word << (32 * place) for place, word in enumerate(words))
 
 
 def streams(seed: int, indices: range | np.ndarray) -> np.ndarray:
     """Return the first counter of each of the sightlines `indices` of a seed."""
     key = seed - _LITERAL
     if not 0 <= key < _LITERAL:
-        key = _draw_key(np.random.default_rng(seed))
+        key = _draw_key(np.random.PCG64(seed))
     high, low = divmod(key, 2**64)
     state = as_array(indices).astype(np.uint64)
     state *= np.uint64(_GOLDEN)

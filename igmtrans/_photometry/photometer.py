@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -94,13 +95,19 @@ class Photometer(Instrument[Photometry]):
         Parameters
         ----------
         magnitude : float or Quantity
-            On this photometer's system.
+            On this photometer's system: a number, or in ``u.mag``, or in ``u.ABmag`` or
+            synphot's ``VEGAMAG``, whichever fits.
         band : str, or anything `load_filter` takes
             One of this photometer's labels, or any other filter.
         z : float
             The redshift at which the source has that magnitude.
         through_igm : bool, optional
             Match the magnitude through the mean IGM, rather than with no IGM.
+
+        Returns
+        -------
+        Photometer
+            One with the same bands, model, system and cosmology.
         """
         given = _checks.magnitudes(magnitude, self.system, "magnitude")
         wanted = _checks.parameter(given, "magnitude")
@@ -139,8 +146,8 @@ class Photometer(Instrument[Photometry]):
         """Save the result of `simulate` a chunk at a time, or resume doing so.
 
         The folder gets ``run.json`` and a FITS table for each chunk. If it holds an
-        unfinished run with the same settings, only the missing chunks are made.
-        `Photometry.read` opens one chunk, or the whole folder.
+        unfinished run with the same settings, only the missing or damaged chunks are
+        made. `Photometry.read` opens one chunk, or the whole folder.
 
         Parameters
         ----------
@@ -182,15 +189,19 @@ class Photometer(Instrument[Photometry]):
         folders.claim(place, plan | {"z": where, "n": n, "chunk_size": size})
 
         parts = dict(folders.parts_of(place, n, size))
-        missing = {path: part for path, part in parts.items() if not path.exists()}
-        if missing and (kept := [path for path in parts if path not in missing]):
+        kept, missing = folders.survey(place)
+        if kept:
             # The settings cannot show a change in a user's code, but its numbers do.
             few = request.rows(parts[kept[0]]).rows(slice(0, 32))
             again = self._drawn(few, job.run(few, lambda count: None), origin)
-            folders.check_part(kept[0], again._contents.magnitudes)
-        done = n - sum(part.stop - part.start for part in missing.values())
+            folders.check_part(kept[0], again._contents)
+        done = sum(parts[path].stop - parts[path].start for path in kept)
         line = Progress(n, progress, done)
-        chunks = self._chunks(job, request, iter(missing.values()), origin, line)
+        chunks = self._chunks(
+            job, request, (parts[path] for path in missing), origin, line
+        )
         for chunk, path in zip(chunks, missing, strict=True):
-            chunk.write(path)
+            # A file that is there is damaged, or is this chunk from a twin of the run.
+            with suppress(FileExistsError):
+                chunk.write(path, overwrite=path.exists())
         return list(parts)

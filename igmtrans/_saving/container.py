@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from astropy.table import MaskedColumn, Table
 
+from .. import _cosmology
 from .._errors import FileFormatError, LimitError, Remedy, worded
 from .._readers.files import PathLike
 from . import checksums, table_files
@@ -100,7 +101,8 @@ def read_result(
     check_version(table.meta.get("IGMFMT"), path)
     try:
         _check_content(table, ends_whole)
-        return build(table, json.loads(table.meta["IGMTRANS"]))
+        record = json.loads(table.meta["IGMTRANS"], object_hook=_cosmology.marked)
+        return build(table, record)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise _damaged(label, error) from error
 

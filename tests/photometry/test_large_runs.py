@@ -149,3 +149,8 @@ def test_progress(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "ipykernel", None)
     CAMERA.simulate(3, 100, chunk_size=10)
     assert "\r100 of 100" in capsys.readouterr().err
+
+
+def test_progress_that_is_asked_for_shows_before_any_work(capsys):
+    CAMERA.simulate(3, 100, progress=True)
+    assert capsys.readouterr().err.startswith("0 of 100 sightlines (0%), starting\n")

@@ -3,6 +3,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy import cosmology
 from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 from hypothesis import given, settings
@@ -203,3 +204,58 @@ def test_a_run_folder_of_format_version_1():
     assert saved.z.tolist() == [3, 2.5, 3.5]
     expected = igm.Photometer(GALAXY, ["sdss_u"]).simulate(saved.z, rng=1)
     assert_allclose(magnitudes(saved), magnitudes(expected), atol=1e-3)
+
+
+class Mine(FlatLambdaCDM):
+    def efunc(self, z):
+        return 1.1 * super().efunc(z)
+
+
+def wing_photometer(world):
+    model = igm.IGMTransmission(extra=[igm.DampingWing(0.3, 2.5, cosmology=world)])
+    return igm.Photometer(GALAXY, ["sdss_g"], model=model, cosmology=world)
+
+
+@pytest.mark.parametrize(
+    "world",
+    [
+        cosmology.FlatwpwaCDM(70, 0.3, zp=0.5, Ob0=0.04),
+        cosmology.wpwaCDM(70, 0.3, 0.6, wa=0.1, zp=1, Ob0=0.04, name="it's"),
+        cosmology.w0wzCDM(70, 0.3, 0.7, Tcmb0=2.7, m_nu=[0, 0, 0.1], Ob0=0.04),
+        cosmology.Planck18.clone(H0=70),
+    ],
+    ids=lambda world: type(world).__name__,
+)
+def test_any_of_astropy_s_cosmologies_reads_back(world, tmp_path):
+    result = wing_photometer(world).observe_mean(3)
+    result.write(path := tmp_path / "result.fits")
+    saved = igm.Photometry.read(path)
+    assert saved.model == result.model
+    assert saved.model.extra[0].cosmology == world
+    again = igm.Photometer(GALAXY, ["sdss_g"], cosmology=saved.meta["cosmology"])
+    assert again.cosmology == world
+
+
+def test_a_user_s_cosmology_stays_a_description(tmp_path):
+    camera = wing_photometer(Mine(70, 0.3, Ob0=0.04))
+    (path,) = camera.simulate_to(tmp_path, 3, 4, rng=1)
+    saved = igm.Photometry.read(tmp_path)
+    assert saved.model is None
+    assert saved.meta == camera.simulate(3, 4, rng=1).meta
+    with pytest.raises(TypeError, match="your own class, Mine"):
+        igm.Photometer(GALAXY, ["sdss_g"], cosmology=saved.meta["cosmology"])
+
+    # As release 0.1.0 saved it.
+    table = Table.read(path)
+    del table.meta["IGMSUMS"]
+    assert ',"class":"Mine"' in table.meta["IGMTRANS"]
+    table.meta["IGMTRANS"] = table.meta["IGMTRANS"].replace(',"class":"Mine"', "")
+    table.write(path, overwrite=True)
+    assert_same(igm.Photometry.read(tmp_path), saved)
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits"])
+def test_saved_checksums_keep_their_meaning(suffix):
+    file = SAVED / f"v1-checksums.{suffix}"
+    assert "IGMSUMS" in Table.read(file).meta
+    assert igm.Photometry.read(file).z.tolist() == [3, 2.5, 6]
