@@ -18,7 +18,11 @@ from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
 from . import run_folder as folders
 from .instrument import CHUNK_SIZE, DEFAULT_MODEL, Instrument
-from .photometry_result import Photometry
+from .masked_redshifts import request_of
+from .photometry_result import Photometry, contents_of
+
+# How many sightlines of a resumed run are made again, to see that they agree.
+_RECHECKED = 32
 
 
 class Photometer(Instrument[Photometry]):
@@ -171,7 +175,7 @@ class Photometer(Instrument[Photometry]):
         if chunk_size is None:
             chunk_size = begun.get("chunk_size", CHUNK_SIZE)
         size = _checks.count(chunk_size, "chunk_size")
-        request = Request.of(self.model.absorbers, z, n, rng)
+        request = request_of(self.model.absorbers, z, n, rng)
         n = len(request)
         self._reserve(request.z, min(size, n))
         if n > size * folders.MOST_PARTS:
@@ -190,11 +194,12 @@ class Photometer(Instrument[Photometry]):
 
         parts = dict(folders.parts_of(place, n, size))
         kept, missing = folders.survey(place)
-        if kept:
-            # The settings cannot show a change in a user's code, but its numbers do.
-            few = request.rows(parts[kept[0]]).rows(slice(0, 32))
-            again = self._drawn(few, job.run(few, lambda count: None), origin)
-            folders.check_part(kept[0], again._contents)
+        # The settings cannot show a change in a user's code, but its numbers do.
+        for path in kept:
+            if few := _first_sources(request.rows(parts[path])):
+                again = self._drawn(few, job.run(few, lambda count: None), origin)
+                folders.check_part(path, contents_of(again))
+                break
         done = sum(parts[path].stop - parts[path].start for path in kept)
         line = Progress(n, progress, done)
         chunks = self._chunks(
@@ -205,3 +210,10 @@ class Photometer(Instrument[Photometry]):
             with suppress(FileExistsError):
                 chunk.write(path, overwrite=path.exists())
         return list(parts)
+
+
+def _first_sources(request: Request) -> Request:
+    """Return a few of the sightlines whose redshifts are not masked."""
+    if not request.z.ndim:
+        return request.rows(slice(0, _RECHECKED))
+    return request.rows(np.flatnonzero(~np.isnan(request.z))[:_RECHECKED])

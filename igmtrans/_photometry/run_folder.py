@@ -150,9 +150,11 @@ def _holds(part: Contents, rows: slice) -> bool:
 
 
 def check_part(path: Path, again: Contents) -> None:
-    """Refuse to resume unless a finished part starts with what was made `again`."""
+    """Refuse to resume unless a finished part holds what was made `again`."""
     part, found = photometry_tables.read(path), again.magnitudes
-    saved = part.magnitudes[:, : found.shape[1]]
+    saved = part.magnitudes[
+        :, np.searchsorted(np.asarray(part.indices), np.asarray(again.indices))
+    ]
     if part.origin.version == again.origin.version:
         close = np.isclose(saved, found, 0, _SAME_RELEASE, equal_nan=True)
     else:

@@ -110,3 +110,17 @@ def test_twin_runs_can_share_a_folder(tmp_path):
         first, second = pool.map(run, range(2))
     assert first == second
     assert_same(igm.Photometry.read(tmp_path), CAMERA.simulate(3, 60, rng=1))
+
+
+def test_masked_redshifts_keep_their_rows_in_a_folder(tmp_path):
+    z = np.ma.masked_less([-99, -99, -1, 3, 3.01, -99], 0)
+    parts = CAMERA.simulate_to(tmp_path, z, rng=1, chunk_size=2)
+    parts[2].unlink()
+    CAMERA.simulate_to(tmp_path, z)
+    found, expected = igm.Photometry.read(tmp_path), CAMERA.simulate(z, rng=1)
+    assert np.array_equal(np.isnan(found.magnitude(0)), z.mask)
+    np.testing.assert_array_equal(found.z, expected.z)
+    np.testing.assert_array_equal(magnitudes(found), magnitudes(expected))
+    z[3] = np.ma.masked
+    with pytest.raises(FileExistsError, match="differs in: z"):
+        CAMERA.simulate_to(tmp_path, z)
