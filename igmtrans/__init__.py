@@ -29,7 +29,8 @@ if _TYPE_CHECKING:
     from . import plot as plot
     from ._analysis.escape import EscapeFraction, escape_fraction
     from ._analysis.selection import Selection, selection_fraction
-    from ._filters import list_filters, load_filter
+    from ._filter_list import list_filters
+    from ._filters import load_filter
     from ._photometry.photometer import Photometer
     from ._photometry.photometry_result import Photometry
     from ._photometry.template_grid import TemplateGrid
@@ -50,7 +51,7 @@ _LAZY = {
     "optical_depth_distribution": "_transmission.forest_statistics",
     "bpass": "_spectra",
     "escape_fraction": "_analysis.escape",
-    "list_filters": "_filters",
+    "list_filters": "_filter_list",
     "load_filter": "_filters",
     "load_spectrum": "_spectra",
     "selection_fraction": "_analysis.selection",

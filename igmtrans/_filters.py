@@ -8,13 +8,11 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel
-from astropy.table import MaskedColumn, Table
 from synphot import Empirical1D, SpectralElement
 
 from ._datasets import bundled, original
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance
-from ._errors import DataNotFoundError
 from ._readers.columns import read_table
 from ._readers.curve_columns import EDGE
 from ._readers.files import stem
@@ -31,6 +29,8 @@ def load_filter(
     columns: Sequence[str | int] | None = None,
     count_line: bool | None = None,
     hdu: int | str | None = None,
+    format: str | None = None,
+    curve: int | str | u.Quantity | None = None,
 ) -> SpectralElement:
     """Return a filter as a photon-counting bandpass.
 
@@ -74,6 +74,7 @@ def load_filter(
     >>> round(float(igm.load_filter("sdss_g").pivot().value))
     4701
     """
+    refuse_options("this release", format=format, curve=curve)
     options: dict[str, Any] = {
         "wavelength_unit": wavelength_unit,
         "detector": detector,
@@ -94,66 +95,6 @@ def load_filter(
         refuse_options("a filter in memory", hdu=hdu)
         table, record = _copy(source)
     return record.attach(_bandpass(*response_curve(table, **options)))
-
-
-def list_filters(*, bundled_only: bool = False) -> list[str]:
-    """Return the names that `load_filter` knows.
-
-    Parameters
-    ----------
-    bundled_only : bool, optional
-        Leave out the seven filters that need the 2011 data set, and the files that
-        you have added to its ``filters`` folder.
-
-    Returns
-    -------
-    list of str
-        The names, sorted.
-    """
-    names = set(bundled.filters())
-    if not bundled_only:
-        names.update(original.UNBUNDLED)
-        names.update(map(stem, original.added(original.FILTER_FOLDERS)))
-    return sorted(names)
-
-
-def filter_table() -> Table:
-    """Describe every named filter. Wavelengths that would take a download are masked.
-
-    ``min`` and ``max`` bound the response above 1% of its peak.
-    """
-    rows, wavelengths = [], []
-    for name in list_filters():
-        description = original.UNBUNDLED.get(name, "Added to the data folder")
-        source, band = "the 2011 data set", None
-        if name in bundled.filters():
-            description, band = (
-                bundled.filters()[name]["description"],
-                load_filter(name),
-            )
-        elif original.folder():
-            try:
-                band = load_filter(name)
-            except DataNotFoundError:
-                pass
-            except (ValueError, OSError) as error:
-                source = f"cannot be read as it is: {error}"
-        if band is None:
-            wavelengths.append([np.nan] * 3)
-        else:
-            source = band.meta["igmtrans"]["source"]
-            grid, response = band.model.points[0], band.model.lookup_table
-            inside = grid[response >= 0.01 * response.max()]
-            wavelengths.append([band.pivot().value, inside[0], inside[-1]])
-        rows.append((name, description, source))
-    table = Table(rows=rows, names=("name", "description", "source"))
-    for name, values in zip(
-        ("pivot", "min", "max"), np.transpose(wavelengths), strict=True
-    ):
-        table[name] = MaskedColumn(
-            values, mask=np.isnan(values), unit=u.AA, format=".0f"
-        )
-    return table["name", "description", "pivot", "min", "max", "source"]
 
 
 def _bandpass(wavelength: np.ndarray, response: np.ndarray) -> SpectralElement:
@@ -199,7 +140,9 @@ def _read(source: Any, hdu: int | str | None) -> tuple[RawTable, Provenance]:
             return original.load(f"filters/{file}.dat", name)
     if member := find_member(source, original.FILTER_FOLDERS):
         return original.load(member, hdu=hdu)
-    names = list_filters() + [original.PREFIX + name for name in original.FILTERS]
+    names = [*bundled.filters(), *original.UNBUNDLED]
+    names += map(stem, original.added(original.FILTER_FOLDERS))
+    names += (original.PREFIX + name for name in original.FILTERS)
     require_path(source, "filter", names)
     return read_table(source, hdu), Provenance.of_file(source)
 

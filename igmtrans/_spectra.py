@@ -17,7 +17,7 @@ from ._datasets import bundled, original
 from ._datasets import starburst99 as starburst99_grid
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance, submodels
-from ._errors import IGMWarning
+from ._errors import Argument, IGMWarning, worded
 from ._papers import HARRISON2011
 from ._readers.columns import read_table
 from ._readers.files import stem
@@ -36,6 +36,12 @@ def load_spectrum(
     columns: Sequence[str | int] | None = None,
     count_line: bool | None = None,
     hdu: int | str | None = None,
+    format: str | None = None,
+    curve: int | str | u.Quantity | None = None,
+    z: float | None = None,
+    cosmology: Any = "Planck18",
+    bad: str | None = None,
+    outside: str | None = None,
 ) -> SourceSpectrum:
     """Return a spectrum in its rest frame, as seen from 10 pc.
 
@@ -76,6 +82,9 @@ def load_spectrum(
     DataNotFoundError
         If a file of the 2011 data set is needed and cannot be had.
     """
+    refuse_options(
+        "this release", format=format, curve=curve, z=z, bad=bad, outside=outside
+    )
     options: dict[str, Any] = {
         "wavelength_unit": wavelength_unit,
         "flux_unit": flux_unit,
@@ -224,16 +233,14 @@ def _population(age: Any, metallicity: Any, star_formation: str) -> tuple[float,
     if not (
         isinstance(age, u.Quantity) and age.isscalar and age.unit.is_equivalent(u.yr)
     ):
-        raise TypeError(
-            f"age must be one time with its unit, as in 10 * u.Myr, not {age!r}."
-        )
+        rule = f" must be one time with its unit, as in 10 * u.Myr, not {age!r}."
+        raise worded(TypeError, Argument("age"), rule)
     if not isinstance(metallicity, Real):
-        raise TypeError(f"metallicity must be a number, not {metallicity!r}.")
+        rule = f" must be a number, not {metallicity!r}."
+        raise worded(TypeError, Argument("metallicity"), rule)
     if star_formation not in ("continuous", "instantaneous"):
-        raise ValueError(
-            "star_formation must be 'continuous' or 'instantaneous', "
-            f"not {star_formation!r}."
-        )
+        rule = f" must be 'continuous' or 'instantaneous', not {star_formation!r}."
+        raise worded(ValueError, Argument("star_formation"), rule)
     return float(age.to_value(u.Myr)), star_formation == "continuous"
 
 

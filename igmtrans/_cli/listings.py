@@ -20,7 +20,7 @@ def register(commands: Any) -> None:
 
 
 def _filters(args: Namespace) -> None:
-    from .._filters import filter_table
+    from .._filter_list import filter_table
 
     with curve_flags.data_folder(args):
         table = filter_table()

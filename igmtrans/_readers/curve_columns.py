@@ -8,7 +8,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._errors import IGMWarning
+from .._errors import Argument, FileFormatError, IGMWarning, Part, worded
 from .raw_table import (
     UNCERTAINTY,
     Column,
@@ -35,6 +35,11 @@ _PLAIN_NAME = (
     r"(log(_?10)?_?)?+([^\W_]{2,}|[fl](?=_(lam|lambda|λ|nu|ν)))"
     r"(_(lam|lambda|λ|nu|ν|density|curve|total|rest|percent))*"
 )
+
+
+def refusal(table: RawTable, *parts: Part, row: int | None = None) -> FileFormatError:
+    """Return the error for a table, from the parts of its message."""
+    return worded(FileFormatError, f"{table.place(row)}: ", *parts)
 
 
 def is_logarithm(column: Column) -> bool:
@@ -69,10 +74,15 @@ def _first_row_is_count(table: RawTable) -> bool:
         could_be_row = ordered and _leads_into(first, rest, 2)
         if usual != could_be_row:
             return usual
-        raise table.error(
+        raise refusal(
+            table,
             "this may be a row, or the count of the rows and a wavelength multiplier. "
-            "Say which with count_line=False or count_line=True.",
-            0,
+            "Say which with ",
+            Argument("count_line", False),
+            " or ",
+            Argument("count_line", True),
+            ".",
+            row=0,
         )
     # A wrong count must not become a point of the curve.
     if not usual or rest.size < 4:
@@ -100,10 +110,13 @@ def take_count_line(table: RawTable, count_line: bool | None) -> None:
             if column.first_text:
                 column.first_text = (column.first_text[0] - 1, column.first_text[1])
     if not count_line:
-        table.check_count(
-            "If none is missing, pass count_line=True"
-            + "; if this line is a row, count_line=False" * is_count
-        )
+        advice: list[Part] = ["If none is missing, pass ", Argument("count_line", True)]
+        if is_count:
+            advice += ["; if this line is a row, ", Argument("count_line", False)]
+        try:
+            table.check_count("")
+        except FileFormatError as error:
+            raise worded(FileFormatError, str(error)[:-1], *advice, ".") from None
 
 
 def _is_plainly_named(column: Column) -> bool:
@@ -117,12 +130,18 @@ def pick_columns(
     """Return the wavelengths, and the column of `what`, whose name matches `names`."""
     if columns is not None:
         if isinstance(columns, str) or np.shape(columns) != (2,):
-            raise ValueError(
-                f"columns must be a pair, such as (0, 1), not {columns!r}."
+            raise worded(
+                ValueError,
+                Argument("columns"),
+                f" must be a pair, such as (0, 1), not {columns!r}.",
             )
         first, second = (table.select(which, "columns") for which in columns)
         if first is second:
-            raise ValueError(f"columns={columns!r} picks the same column twice.")
+            raise worded(
+                ValueError,
+                Argument("columns", columns),
+                " picks the same column twice.",
+            )
         return first, second
     errors = set(table.matching(UNCERTAINTY))
     x = set(table.matching(_WAVELENGTH)) - errors or {
@@ -140,9 +159,12 @@ def pick_columns(
         numeric = {i for i, column in enumerate(table.columns) if column.is_numeric}
         y |= numeric - errors - x - set(table.matching(_ROW_NUMBER))
     if len(x) != 1 or len(y) != 1:
-        raise table.error(
+        raise refusal(
+            table,
             f"cannot tell the wavelength and the {what} among the {table.choices()}. "
-            "Give both by name or position, as in columns=(0, 1)."
+            "Give both by name or position, as in ",
+            Argument("columns", (0, 1)),
+            ".",
         )
     return table.columns[x.pop()], table.columns[y.pop()]
 
@@ -160,25 +182,30 @@ def settle_unit(
             "wavelength_unit": "'Angstrom', 'nm' or 'Hz'",
             "flux_unit": "'flam', 'Jy' or 'erg/s/Angstrom'",
         }
-        raise ValueError(
-            f"{argument}={str(given)!r} is not a unit like {examples[argument]}."
+        raise worded(
+            ValueError,
+            Argument(argument, str(given)),
+            f" is not a unit like {examples[argument]}.",
         )
     if fits(own) and own != unit and getattr(own, "physical_unit", None) != unit:
-        raise UnsuitedArgumentError.of(
-            argument,
-            f"{table.label}: its own unit is {shown(own)}, but {argument}= is "
-            f"{shown(unit)}. Leave {argument}= out, or correct the source.",
+        raise worded(
+            UnsuitedArgumentError,
+            f"{table.label}: its own unit is {shown(own)}, but ",
+            Argument(argument, ...),
+            f" is {shown(unit)}. Leave ",
+            Argument(argument, ...),
+            " out, or correct the source.",
         )
     return own if fits(own) else unit
 
 
-def unit_error(table: RawTable, stated: Any, what: str, example: str) -> Exception:
+def unit_error(table: RawTable, stated: Any, what: str, *example: Part) -> Exception:
     """Return the error for a unit that is missing or cannot be used."""
     cause = f"the {what} unit is not stated"
     if str(stated or ""):
         cause = f"{shown(stated)} is not a known {what} unit"
     row = 0 if table.is_text else None
-    return table.error(f"{cause}. Give it, as in {example}.", row)
+    return refusal(table, f"{cause}. Give it, as in ", *example, ".", row=row)
 
 
 def angstroms(table: RawTable, column: Column, wavelength_unit: Any) -> np.ndarray:
@@ -205,7 +232,7 @@ def angstroms(table: RawTable, column: Column, wavelength_unit: Any) -> np.ndarr
     ):
         unit = u.AA  # what a count alone means in the 2011 format
     if unit is None:
-        example = "wavelength_unit='Angstrom'"
+        example = Argument("wavelength_unit", "Angstrom")
         raise unit_error(table, column.unit or statements[1], "wavelength", example)
     with np.errstate(all="ignore"):
         wavelength = (column.values * unit).to_value(u.AA, u.spectral())

@@ -6,12 +6,14 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from .._errors import Argument, worded
 from .curve_columns import (
     Columns,
     angstroms,
     in_order,
     is_logarithm,
     pick_columns,
+    refusal,
     settle_unit,
     take_count_line,
     unit_error,
@@ -61,10 +63,15 @@ def _is_log(table: RawTable, wavelength: np.ndarray, y: Column, unit: Any) -> bo
         pass  # too faint for a star
     elif values.max() > -3 if y.unit else not _must_be_logarithms(wavelength, values):
         return False
-    raise table.error(
+    raise refusal(
+        table,
         f"values from {values.min():g} to {values.max():g} may be the flux or its "
-        "log10. Say which with log_flux=False or log_flux=True.",
-        0,
+        "log10. Say which with ",
+        Argument("log_flux", False),
+        " or ",
+        Argument("log_flux", True),
+        ".",
+        row=0,
     )
 
 
@@ -75,10 +82,13 @@ def _require_rest_frame(table: RawTable, x: Column) -> None:
         for c in table.columns[:100]
     )
     if "obs" in f"{x.key} {x.unit}".lower() or (has_rest and "rest" not in x.key):
-        raise table.error(
+        raise refusal(
+            table,
             f"{shown(x.name)} seems to be in the observed frame, but a spectrum must "
             "be in its rest frame. Divide it by 1 + z, or pick the rest wavelength "
-            f"and the flux among the {table.choices()}, as in columns=(0, 1)."
+            f"and the flux among the {table.choices()}, as in ",
+            Argument("columns", (0, 1)),
+            ".",
         )
 
 
@@ -93,7 +103,12 @@ def _stated_unit(table: RawTable, y: Column, flux_unit: Any) -> Any:
         if units[0] != units[1]:
             raise table.error(f"{both}. Remove the wrong one.")
     elif flux_unit is None:  # the one that is not understood may be a factor
-        raise table.error(f"{both}. Remove one, or confirm the unit with flux_unit=.")
+        raise refusal(
+            table,
+            f"{both}. Remove one, or confirm the unit with ",
+            Argument("flux_unit", ...),
+            ".",
+        )
     return y.unit if is_flux(units[0]) else general
 
 
@@ -107,7 +122,11 @@ def flux_curve(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return ascending Angstroms, and photons/s/cm2/Angstrom at each."""
     if log_flux not in (None, True, False):
-        raise ValueError(f"log_flux must be True, False or None, not {log_flux!r}.")
+        raise worded(
+            ValueError,
+            Argument("log_flux"),
+            f" must be True, False or None, not {log_flux!r}.",
+        )
     take_count_line(table, count_line)
     x, y = pick_columns(table, columns, _NAMES, "flux")
     if columns is None:
@@ -117,15 +136,19 @@ def flux_curve(
     unit = settle_unit(table, y.unit, flux_unit, "flux_unit", is_flux)
     is_2011 = table.count_line and not y.unit and re.fullmatch(_PER_ANGSTROM, y.key)
     if unit is None and not is_2011:
-        example = "flux_unit='flam', 'Jy' or 'erg/s/Angstrom'"
-        raise unit_error(table, y.unit, "flux density", example)
+        example = Argument("flux_unit", "flam"), ", 'Jy' or 'erg/s/Angstrom'"
+        raise unit_error(table, y.unit, "flux density", *example)
     table.require(~np.isnan(y.values), y, "a flux must be a number")
 
     with np.errstate(all="ignore"):
         values = y.values
         if isinstance(unit, u.FunctionUnitBase):
             if log_flux is not None and log_flux != isinstance(unit, u.DexUnit):
-                raise table.error(f"log_flux={log_flux} does not suit the unit {unit}.")
+                raise refusal(
+                    table,
+                    Argument("log_flux", log_flux),
+                    f" does not suit the unit {unit}.",
+                )
             values, unit = (values * unit).physical.value, unit.physical_unit
         elif _is_log(table, wavelength, y, unit) if log_flux is None else log_flux:
             values = 10**values

@@ -5,12 +5,14 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from .._errors import Argument, worded
 from .curve_columns import (
     Columns,
     angstroms,
     in_order,
     is_logarithm,
     pick_columns,
+    refusal,
     take_count_line,
 )
 from .raw_table import RawTable, shown
@@ -25,16 +27,24 @@ _FINE_STEP = 1e-3  # in ln(wavelength)
 
 def _counts_energy(table: RawTable, detector: str | None) -> bool:
     if detector not in (None, "photon", "energy"):
-        raise ValueError(f"detector must be 'photon' or 'energy', not {detector!r}.")
+        raise worded(
+            ValueError,
+            Argument("detector"),
+            f" must be 'photon' or 'energy', not {detector!r}.",
+        )
     # DETECTOR often names a chip instead, and may do so by number.
     named = table.meta.get("detector", "").lower()
     is_type = named.startswith(("energy", "photon"))
     stated = table.meta.get("detectortype", named if is_type else "")
     own = _DETECTORS.get(stated.strip().lower().removesuffix(".0")[:6])
     if stated and not own and not detector:
-        raise table.error(
-            f"the detector type {shown(stated)} is unknown. Give detector='photon' "
-            "or detector='energy'."
+        raise refusal(
+            table,
+            f"the detector type {shown(stated)} is unknown. Give ",
+            Argument("detector", "photon"),
+            " or ",
+            Argument("detector", "energy"),
+            ".",
         )
     return (detector or own) == "energy"
 

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.io import fits, votable
 from astropy.table import Table
 
-from .._errors import FileFormatError, LimitError
+from .._errors import Argument, FileFormatError, LimitError, Remedy, worded
 from .cells import to_number
 from .files import check_rows, lines
 from .raw_table import Column, RawTable, meta_key, shown
@@ -95,9 +95,14 @@ def read_fits(data: bytes, label: str, hdu: int | str | None) -> RawTable:
             if isinstance(part, fits.BinTableHDU | fits.TableHDU):
                 tables[index] = part
         if not tables:
-            raise FileFormatError(
-                f"{label} holds no FITS table. Read an image with specutils or "
-                "astropy, and pass the result."
+            raise worded(
+                FileFormatError,
+                f"{label} holds no FITS table. ",
+                Remedy(
+                    "fits_image",
+                    "Read an image with specutils or astropy, and pass the result",
+                ),
+                ".",
             )
         chosen = [
             part
@@ -106,7 +111,12 @@ def read_fits(data: bytes, label: str, hdu: int | str | None) -> RawTable:
         ]
         if len(chosen) != 1:
             names = ", ".join(f"{i} {shown(t.name)}" for i, t in [*tables.items()][:12])
-            raise FileFormatError(f"{label} has tables {names}. Pick one with hdu=.")
+            raise worded(
+                FileFormatError,
+                f"{label} has tables {names}. Pick one with ",
+                Argument("hdu", ...),
+                ".",
+            )
         check_rows(chosen[0].header["NAXIS2"], label)
         table = Table.read(chosen[0], unit_parse_strict="silent")
         return from_table(table, label)

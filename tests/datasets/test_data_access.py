@@ -12,7 +12,7 @@ from astropy.utils import data as astropy_data
 
 import igmtrans as igm
 from igmtrans._datasets.bundled import read_json
-from igmtrans._filters import filter_table
+from igmtrans._filter_list import filter_table
 
 MEMBER = "filters/subaru_i'_SuprimeCam_{UDS}.dat"
 NAME = "original:subaru_i"
