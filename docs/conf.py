@@ -5,19 +5,35 @@ from pathlib import Path
 import igmtrans
 
 sys.path.insert(0, os.fspath(Path(__file__).parent))
+import api_pages
 import generate
 
-generate.write_tables(Path(__file__).parent / "_generated")
+generated = Path(__file__).parent / "_generated"
+generate.write_tables(generated)
+api_pages.write_pages(generated)
 
 project = "igmtrans"
 author = copyright = "The igmtrans developers"
 release = igmtrans.__version__
 
-extensions = ["sphinx.ext.autodoc", "numpydoc", "matplotlib.sphinxext.plot_directive"]
-exclude_patterns = ["_build", "_generated"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",  # so that equations can be read with no network
+    "numpydoc",
+    "matplotlib.sphinxext.plot_directive",
+    "notebooks",
+]
+# The tables there are included by other pages; the reference is one folder down.
+exclude_patterns = ["_build", "_generated/*.rst"]
 default_role = "py:obj"
-html_theme_options = {"page_width": "1100px"}
 
+html_theme = "furo"
+html_title = f"igmtrans {release}"
+
+autosummary_generate = False
+toc_object_entries_show_parents = "hide"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
