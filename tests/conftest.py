@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 def _shared(name):
     folder = SHARED / name
     if not folder.is_dir():
-        pytest.skip(f"needs the 2011 program's files in ../shared/{name}")
+        pytest.skip(f"needs other people's files, in ../shared/{name}")
     return folder
 
 
@@ -29,5 +29,5 @@ def original():
 
 @pytest.fixture
 def reference():
-    """Figures from the 2011 program and from direct integration."""
+    """Whole output files of the 2011 program and of Inoue's."""
     return _shared("reference")

@@ -1,12 +1,20 @@
 import ast
+import inspect
+import json
 import subprocess
 import sys
+import tomllib
+from dataclasses import dataclass
 from pathlib import Path
+from textwrap import dedent
 
 import pytest
+from api_pages import public_objects
+from public_api import public_methods
 
 import igmtrans as igm
 
+PROJECT = Path(__file__).parents[1]
 PACKAGE = Path(igm.__file__).parent
 # A layer may import those above it here, and the helper modules, which import none.
 LAYERS = [
@@ -66,13 +74,41 @@ def test_physics_imports_nothing_heavy():
     assert not {"synphot", "matplotlib", "astropy.cosmology"} & set(loaded)
 
 
-@pytest.mark.parametrize("name", sorted(set(igm.__all__) - {"__version__"}))
+def test_every_package_has_its_layer():
+    # One with none would count as a helper module, which any other may import.
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert packages <= set(LAYERS)
+
+
+def written_docstring(value):
+    """Return the docstring in the source, since a dataclass with none is given one."""
+    definition = ast.parse(dedent(inspect.getsource(value))).body[0]
+    return ast.get_docstring(definition)
+
+
+def test_a_dataclass_with_no_docstring_is_seen():
+    @dataclass
+    class Bare:
+        depth: float
+
+    assert Bare.__doc__
+    assert written_docstring(Bare) is None
+
+
+@pytest.mark.parametrize("name", public_objects())
 def test_public_names_are_documented(name):
-    value = getattr(igm, name)
-    assert value.__doc__
-    members = vars(value).items() if isinstance(value, type) else ()
-    methods = [m for key, m in members if callable(m) and not key.startswith("_")]
-    assert all(m.__doc__ for m in methods if type(m).__name__ == "function")
+    value = public_objects()[name]
+    assert written_docstring(value)
+    members = public_methods(value) if inspect.isclass(value) else {}
+    assert not [key for key, member in members.items() if not inspect.getdoc(member)]
+
+
+def test_the_licence_includes_those_of_the_bundled_data():
+    project = tomllib.loads((PROJECT / "pyproject.toml").read_text("utf-8"))
+    manifest = json.loads((PACKAGE / "data" / "manifest.json").read_text("utf-8"))
+    licences = {package["license"] for package in manifest["packages"].values()}
+    stated = project["project"]["license"].split(" AND ")
+    assert set(stated) == licences | {"BSD-3-Clause"}
 
 
 def test_only_plot_and_modeling_are_public_modules():

@@ -1,4 +1,4 @@
-"""Each mean model against published values, closed forms and peers."""
+"""Each mean model against its authors' figures, closed forms and peers."""
 
 import astropy.units as u
 import numpy as np
@@ -16,9 +16,11 @@ preset = igm.IGMTransmission.preset
 @pytest.mark.parametrize(
     ("name", "z", "wave", "expected", "tolerance"),
     [
+        # Tabulated curves attributed to Meiksin 2006, MNRAS 365, 807.
         ("meiksin2006", 1.5, [2325], [0.9459], 0.004),
         ("meiksin2006", 3, [3200, 3580, 4400], [0.1078, 0.4902, 0.7818], 0.004),
         ("meiksin2006", 5, [6000], [0.2503], 0.004),
+        # Worked from the formulae of Madau 1995, ApJ 441, 18, with 17 lines.
         (
             "madau1995",
             3,
@@ -26,6 +28,7 @@ preset = igm.IGMTransmission.preset
             [0.0565, 0.2113, 0.6634, 0.7346],
             1e-4,
         ),
+        # From Inoue14 in eazy 0.8.7 (Brammer, van Dokkum & Coppi 2008, ApJ 686, 1503).
         (
             "inoue2014",
             3,
@@ -33,12 +36,41 @@ preset = igm.IGMTransmission.preset
             [0.22897, 0.51766, 0.74195, 0.75793],
             1e-5,
         ),
+        # Worked from the formulae of Asada et al. 2025, ApJL 983, L2.
         ("asada2025", 7, [9760, 9840, 10000], [0.058, 0.775, 0.958], 1e-3),
     ],
 )
-def test_published_values(name, z, wave, expected, tolerance):
+def test_known_values(name, z, wave, expected, tolerance):
     found = preset(name).mean_transmission(wave * u.AA, z)
     assert_allclose(found, expected, rtol=0, atol=tolerance)
+
+
+# From Inoue's own program for Inoue et al. 2014, MNRAS 442, 1805, whose output is kept
+# in the tests of Galacticus. The first wavelength is in the continuum.
+@pytest.mark.parametrize(
+    ("z", "rest", "expected"),
+    [
+        (1, [700, 950, 1200], [0.696711, 0.955799, 0.961894]),
+        (2, [700, 1000, 1100], [0.438436, 0.901637, 0.908543]),
+        (3, [400, 950, 1200], [0.114336, 0.742072, 0.682336]),
+        (4, [900, 1000, 1200], [0.265109, 0.506681, 0.418254]),
+        (5, [700, 950, 1100], [4.22122e-4, 0.261760, 0.289489]),
+        (6, [900, 1000, 1200], [5.58236e-3, 6.80722e-2, 1.40328e-2]),
+        (7, [900, 950, 1100], [4.68719e-5, 4.75865e-3, 4.05506e-3]),
+    ],
+)
+def test_inoue2014_agrees_with_its_authors_program(z, rest, expected):
+    found = preset("inoue2014").mean_transmission(rest * u.AA * (1 + z), z)
+    assert_allclose(found, expected, rtol=5e-6)  # they give six figures
+
+
+def test_inoue2014_agrees_with_its_authors_whole_table(reference):
+    rest, *curves = np.loadtxt(reference / "inoue2014_authors.txt").T
+    for z, expected in zip(range(1, 8), curves, strict=True):
+        # Their program has gas at negative redshift, which reaches up to 1216 Å.
+        wave = rest * (1 + z)
+        found = preset("inoue2014").mean_transmission(wave[wave > 1216] * u.AA, z)
+        assert_allclose(found, expected[wave > 1216], rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("z", [0.7, 1.5, 2.5, 4, 5.5, 7])
@@ -92,7 +124,8 @@ def test_there_is_no_forest_at_negative_redshift():
 
 
 class TestDampingWing:
-    def test_published_values(self):
+    def test_worked_values(self):
+        # From the closed form of Miralda-Escudé 1998, ApJ 501, 15, for Planck18.
         model = only(extra=[igm.DampingWing(1, 6)])
         found = model.mean_transmission([1220, 1230, 1250] * u.AA * 8, 7)
         assert_allclose(found, [0.455, 0.810, 0.930], rtol=0, atol=0.002)
