@@ -119,12 +119,12 @@ def build(args: Namespace) -> Scene:
 
 def _sources(args: Namespace) -> tuple[Any, Sightlines | None, str]:
     if catalog := flags.value(args, "--catalog"):
-        from .._readers.columns import read_catalog
+        from .._readers.catalogs import read_catalog
 
         why = "cannot go with --catalog, which gives one sightline for each row"
         flags.refuse(args, ["--z", "--n", "--replay"], why)
         with blame("--catalog", _CATALOG):
-            found, column = read_catalog(catalog, **flags.keywords(args, _CATALOG))
+            found, column, _ = read_catalog(catalog, **flags.keywords(args, _CATALOG))
             return _checks.redshifts(found), None, column
 
     flags.refuse(args, _CATALOG.values(), "needs --catalog")

@@ -9,11 +9,12 @@ from itertools import islice
 import numpy as np
 
 from .._config import check_limit
-from .._errors import FileFormatError
-from .cells import Numbers, content, find_delimiter, split
-from .columns import read_table
+from .._errors import FileFormatError, Remedy
+from .any_table import read_table
+from .cells import Numbers, find_delimiter, split
 from .files import PathLike, read_bytes
 from .raw_table import Column, RawTable, shown
+from .text_lines import scan
 
 _REDSHIFT = r"(z|redshift)(_?(abs|lls|i))?"
 _DEPTH = r"(tau|τ|optical_depth|depth)(_?(l|ll|lls|912|i))?"
@@ -22,6 +23,9 @@ _OTHER_HEADING = re.compile(
     r"(?<![a-z])(log|(ln|n[ _(]*hi?|hi|b|doppler|density)(?![a-z]))"
     r"|^\W*(tau|τ|optical|depth)",
     re.IGNORECASE,
+)
+_NAMES_REDSHIFT = re.compile(
+    r"^\W*(z|redshift)\w*\s+[^\s=]|\s(z\w*|redshift)\s*$", re.I
 )
 _INTEGER = re.compile(r"(?:k\s*=\s*)?(\d{1,18})(?:\.0*)?", re.IGNORECASE)
 
@@ -35,6 +39,17 @@ def _checked(table: RawTable, z: Column, tau: Column) -> tuple[np.ndarray, np.nd
     return z.values.copy(), tau.values.copy()
 
 
+def _other_heading(table: RawTable) -> str:
+    """Return a line above unnamed columns that calls them something else."""
+    if not table.title:
+        return ""
+    earlier = [note for note in table.notes if _NAMES_REDSHIFT.search(note[:200])]
+    for note in (table.title, *earlier):
+        if _OTHER_HEADING.search(note[:200]):
+            return note
+    return ""
+
+
 def read_absorber_list(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Return the redshifts and Lyman-limit optical depths of one sightline."""
     table = read_table(path)
@@ -42,12 +57,13 @@ def read_absorber_list(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0), np.empty(0)  # a count of zero, and so no rows
     for index in table.matching(r"sightline.*"):
         if np.unique(table.columns[index].values).size > 1:
-            raise table.error("this holds several sightlines. Use Sightlines.read.")
+            remedy = Remedy("read_Sightlines", "Use Sightlines.read")
+            raise table.error(["this holds several sightlines. ", remedy, "."])
     z, tau = table.matching(_REDSHIFT), table.matching(_DEPTH)
     found = table.choices()
     # Under other names, the two may be swapped, or one may be a column density.
-    if _OTHER_HEADING.search(table.title[:200]):
-        found = f"the heading {shown(table.title)}"
+    if heading := _other_heading(table):
+        found = f"the heading {shown(heading)}"
     elif len(table.columns) == 2 and not any(c.name or c.unit for c in table.columns):
         z, tau = [0], [1]
     if len(z) != 1 or len(tau) != 1:
@@ -61,7 +77,7 @@ def read_absorber_list(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
 def _java_lines(data: bytes, label: str) -> Iterator[tuple[int, str, int | None]]:
     """Yield each line's number and text, and its value if that is one integer."""
-    for number, text, is_comment in content(data, label):
+    for number, text, is_comment, _ in scan(data, label):
         if not is_comment:
             match = _INTEGER.fullmatch(text.strip().strip('",;'))
             yield number, text, int(match[1]) if match else None

@@ -2,46 +2,28 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from .._errors import FileFormatError
-from .files import lines
 from .raw_table import shown
 
-# A spreadsheet's "#N/A" is a missing value, not a comment.
-_HASH = r"#(?!N/A|VALUE!|REF!|DIV/0!|NUM!|NAME\?)"
-_COMMENT = re.compile(rf'\s*"?(?:{_HASH}|[!%\\]|//|;+\s*(?=[^\W\d][^;]*$))[#!%]*')
-_TRAILING_COMMENT = re.compile(rf"\s(?:{_HASH}|!|//)")
-# A lone pair of quotes is how CSV marks a missing value in a table of one column.
-_BLANK = re.compile(r'(?!""$)[\s,;|"]*')
-_MISSING = re.compile(r"|-+|n/?a|null|none|#.*", re.IGNORECASE)
+_MISSING = re.compile(
+    r"|-+|\?+|\.\.\.|n[/.]?a\.?|null|none|unknown|missing|indef|#.*", re.IGNORECASE
+)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-
-
-def content(data: bytes, label: str) -> Iterator[tuple[int, str, bool]]:
-    """Yield the number and text of each line that has any, and if it is a comment."""
-    for number, line in lines(data, label):
-        if not line[:1].isdigit():
-            if _BLANK.fullmatch(line) or re.fullmatch("sep=.", line):
-                continue
-            if marker := _COMMENT.match(line):
-                yield number, line[marker.end() :], True
-                continue
-        if ("#" in line or "!" in line or "//" in line) and (
-            marker := _TRAILING_COMMENT.search(line)
-        ):
-            line = line[: marker.start()]
-        yield number, line, False
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
     """Return the trimmed cells of a line; a `delimiter` of None is white space."""
-    if '"' in line and len(line) < csv.field_size_limit():
+    # A lone quote is a mark for inches or ditto.
+    if line.count('"') > 1 and len(line) < csv.field_size_limit():
         if delimiter is None:
             line = " ".join(line.split())
-        cells = next(
-            csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True)
-        )
+        reader = csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True)
+        try:
+            cells = next(reader)
+        except csv.Error:  # a line break, which this delimiter leaves outside quotes
+            cells = line.split(delimiter)
     elif delimiter is None:
         return line.split()
     else:
@@ -88,9 +70,8 @@ def find_delimiter(rows: Sequence[str]) -> str | None:
     if 2 * numeric_rows(best) > len(rows):
         return best
     for delimiter in ";|\t,":
-        if 2 * sum(len(split(row.strip(" "), delimiter)) > 1 for row in rows) > len(
-            rows
-        ):
+        divided = sum(len(split(row.strip(" "), delimiter)) > 1 for row in rows)
+        if 2 * divided > len(rows):
             return delimiter
     return best
 

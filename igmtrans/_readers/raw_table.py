@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import FileFormatError
+from .._errors import Argument, FileFormatError, Part, worded
 
 # Grouped digits that cannot be a decimal comma or two cells of a CSV row.
 GROUPED = re.compile(
@@ -18,6 +18,7 @@ GROUPED = re.compile(
 )
 UNGROUP = "has a thousands separator. Save the file without them."
 UNCERTAINTY = r"(.*_)?(e|.*err|.*error|unc.*|sig(?!nal).*|std|i?var.*|flag|mask)(_.*)?"
+_MOST_NAMES = 12  # of columns, in one message
 
 
 class UnsuitedArgumentError(FileFormatError):
@@ -26,9 +27,9 @@ class UnsuitedArgumentError(FileFormatError):
     argument = ""
 
     @classmethod
-    def of(cls, argument: str, message: str) -> "UnsuitedArgumentError":
+    def of(cls, argument: str, *message: Part) -> "UnsuitedArgumentError":
         """Return the error to raise."""
-        error = cls(message)
+        error = worded(cls, *message)
         error.argument = argument
         return error
 
@@ -39,6 +40,16 @@ def shown(text: object, width: int = 40) -> str:
     return repr(text if len(text) <= width else text[:width] + "...")
 
 
+def counted(count: int, noun: str) -> str:
+    """Spell a count with its noun, as in ``1 row`` and ``1,200 rows``."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def name_key(name: str) -> str:
+    """Return a name in lower case, with one underscore between words."""
+    return "_".join(re.findall(r"[^\W_]+", name.lower()))
+
+
 @dataclass
 class Column:
     """One column, with NaN wherever a cell is not a number."""
@@ -47,11 +58,13 @@ class Column:
     name: str = ""
     unit: Any = None  # as the source states it: text, a Unit or None
     first_text: tuple[int, str] | None = None  # row and content of such a cell
+    cells: np.ndarray | None = None  # the text of every cell, if it was asked for
+    doubtful_names: tuple[str, ...] = ()  # from lines that may not be headings
 
     @property
     def key(self) -> str:
         """The name in lower case, with one underscore between words."""
-        return "_".join(re.findall(r"[^\W_]+", self.name.lower()))
+        return name_key(self.name)
 
     @property
     def is_numeric(self) -> bool:
@@ -79,6 +92,9 @@ class RawTable:
     count_line: CountLine | None = None
     is_text: bool = False  # plain columns or CSV
     title: str = ""  # the line above the rows, if it does not name the columns
+    notes: Sequence[str] = ()  # every line above the rows, less its comment mark
+    conflict: str = ""  # of two headings, which leaves the columns unnamed
+    whole: Any = None  # the astropy Table of a survey's format, with its text columns
 
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
@@ -91,29 +107,40 @@ class RawTable:
             return f"{self.label}, row {row + 1}"
         return f"{self.label}, line {self.lines[row]}"
 
-    def error(self, message: str, row: int | None = None) -> FileFormatError:
-        """Return the error to raise."""
-        return FileFormatError(f"{self.place(row)}: {message}")
+    def error(
+        self, message: str | Sequence[Part], row: int | None = None
+    ) -> FileFormatError:
+        """Return the error to raise, from its text or a list of its parts."""
+        parts = [message] if isinstance(message, str) else message
+        return worded(FileFormatError, f"{self.place(row)}: ", *parts)
 
     def require(self, good: np.ndarray, column: Column, rule: str) -> None:
         """Refuse the first row that is not `good`, quoting its cell in `column`."""
         if good.all():
             return
         row = int(np.argmin(good))
-        cell = f"{column.values[row]:g}"
-        if column.first_text and column.first_text[0] == row:
-            cell = shown(column.first_text[1]) if column.first_text[1] else "missing"
-            if GROUPED.fullmatch(column.first_text[1].lstrip("+-")):
-                raise self.error(f"{cell} {UNGROUP}", row)
+        cell = self.quote(column, row)
         raise self.error(f"{rule}, but it is {cell}. Correct or remove the row.", row)
 
-    def check_count(self, advice: str) -> None:
+    def quote(self, column: Column, row: int) -> str:
+        """Spell a bad cell for a message, unless its fault is a thousands separator."""
+        if not column.first_text or column.first_text[0] != row:
+            return f"{column.values[row]:g}"
+        text = column.first_text[1]
+        if GROUPED.fullmatch(text.lstrip("+-")):
+            raise self.error(f"{shown(text)} {UNGROUP}", row)
+        return shown(text) if text else "missing"
+
+    def check_count(self, *advice: Part) -> None:
         """Refuse a count line that disagrees with the rows."""
         head = self.count_line
         if head and head.count != len(self):
-            raise FileFormatError(
+            raise worded(
+                FileFormatError,
                 f"{self.label}, line {head.line}: the count is {head.count:g}, but "
-                f"{len(self)} rows follow. {advice}."
+                f"{len(self)} rows follow. ",
+                *advice,
+                ".",
             )
 
     def matching(self, pattern: str) -> list[int]:
@@ -122,27 +149,33 @@ class RawTable:
 
     def choices(self) -> str:
         """Describe the columns for a message."""
-        count = len(self.columns)
         if not any(column.name for column in self.columns):
-            return f"{count} unnamed column{'s' * (count != 1)}"
-        names = ", ".join(shown(column.name, 20) for column in self.columns[:12])
-        return f"columns {names}{', ...' * (count > 12)}"
+            return counted(len(self.columns), "unnamed column")
+        names = [shown(column.name, 20) for column in self.columns[:_MOST_NAMES]]
+        if len(self.columns) > _MOST_NAMES:
+            names.append("...")
+        return f"columns {', '.join(names)}"
 
     def select(self, which: str | int, argument: str) -> Column:
         """Return the column with this name, or this position counted from 0."""
         found: list[Column] = []
         if isinstance(which, str):
-            key = Column(np.empty(0), which).key
+            key = name_key(which)
             found = [c for c in self.columns if c.name == which]
             found = found or [c for c in self.columns if key and c.key == key]
             if not found and which.isdecimal():
                 which = int(which)
+            elif not found:
+                found = [c for c in self.columns if which in c.doubtful_names]
         if isinstance(which, Integral) and 0 <= int(which) < len(self.columns):
             found = [self.columns[int(which)]]
         if len(found) != 1:
-            raise self.error(
-                f"{which!r} does not pick one of the {self.choices()}. Give "
-                f"{argument}= by name, or by position from 0."
+            raise worded(
+                FileFormatError,
+                f"{self.label}: {which!r} does not pick one of the {self.choices()}. ",
+                "Give ",
+                Argument(argument, ...),
+                " by name, or by position from 0.",
             )
         return found[0]
 

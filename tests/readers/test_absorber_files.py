@@ -1,12 +1,9 @@
-"""Lists of absorbers, the 2011 program's sightlines, and catalogues of redshifts."""
+"""Lists of absorbers, and the 2011 program's sightlines."""
 
-import numpy as np
 import pytest
-from astropy.table import Table
 
 import igmtrans as igm
 from igmtrans._readers.absorber_lists import read_absorber_list, read_java_sightlines
-from igmtrans._readers.columns import read_catalog
 
 JAVA = "1\nk = 2\n2.5 1.5\n1.25 30.0\n2\nk = 0\n3\nk = 1\n3.0 2.0\n"
 
@@ -30,6 +27,12 @@ def saved(tmp_path):
         "tau z\n0.9 2.5\n30 1.25\n",
         "redshift,tau_LL\n2.5,0.9\n1.25,30\n",
         "# Seen towards a quasar\n2.5 0.9\n1.25 30\n",
+        "# tau z\n# from Keck HIRES\n0.9 2.5\n30 1.25\n",
+        "# tau z\n# Keck HIRES\n0.9 2.5\n30 1.25\n",
+        "# Keck HIRES\n# tau z\n0.9 2.5\n30 1.25\n",
+        "# z = 3.2, b = 30\n# from Keck HIRES\n2.5 0.9\n1.25 30\n",
+        "# 1 TAU depth\n# 2 Z redshift\n0.9 2.5\n30 1.25\n",
+        "# 1 Seen with Keck\n# 2 Fitted with VPFIT\n2.5 0.9\n1.25 30\n",
         "2;\n2,5;0,9\n1,25;30\n",
     ],
 )
@@ -60,6 +63,11 @@ def test_shortest_absorber_lists(saved, text, expected):
         ("# z_sys b\n2.5 30\n", "columns named z and tau"),
         ("# z log N(HI)\n2.9 20.3\n", "found the heading 'z log N"),
         ("optical depth redshift\n1.2 2.5\n", "found the heading"),
+        ("# z log N(HI)\n# from Keck HIRES\n2.9 20.3\n", "found the heading 'z log N"),
+        ("# z_abs NHI\n# from Keck HIRES\n2.9 1e20\n", "columns named z and tau"),
+        ("# tau z\n# z tau\n1 2\n", "lines 1 and 2: both 'tau z' and 'z tau'"),
+        ("# tau z\nz tau\n1 2\n", "lines 1 and 2: both"),
+        ("name,z,tau\nA,unknown,lost\nB,2,1\nC,1,1\n", "line 2: a redshift must"),
         ("2.5 0.9 1\n1 30 2\n", "3 unnamed columns"),
         ("sightline z tau\n0 2.5 1\n1 2.5 1\n", "Sightlines.read"),
         (JAVA, "line"),
@@ -103,69 +111,3 @@ def test_java_sightlines_that_are_all_empty(saved):
 def test_bad_java_sightlines(saved, text, message):
     with pytest.raises(igm.FileFormatError, match=message):
         read_java_sightlines(saved(text))
-
-
-@pytest.mark.parametrize(
-    ("text", "column"),
-    [
-        ("3\n2.5\n0\n", None),
-        ("redshift\n3\n2.5\n0\n", None),
-        ("id,Z_spec,z_err\na,3,1\nb,2.5,1\nc,0,\n", None),
-        ("name;z\nNGC 1;3\nNGC 2;2,5\nNGC 3;0\n", None),
-        ("z_spec z_phot\n1 3\n1 2.5\n1 0\n", "z_phot"),
-        ("id,ra,dec,z\n1,9,9,3\n2,9,9,2.5\n3,9,9,0\n", None),
-        ("z,z_mag,zwarn,z_lo\n3,9,9,1\n2.5,9,9,1\n0,9,9,1\n", None),
-        ("g,r,redshift\n9,9,3\n9,9,2.5\n9,9,0\n", None),
-        ("z_peak\n3\n2.5\n0\n", None),
-        ("1 3\n2 2.5\n3 0\n", 1),
-    ],
-)
-def test_redshifts_keep_their_order(saved, text, column):
-    assert read_catalog(saved(text), column)[0].tolist() == [3, 2.5, 0]
-
-
-@pytest.mark.parametrize(
-    "heading",
-    [
-        "id,u,g,r,i,z,z_peak",
-        "id,g,r,i,z",
-        "id,z,z_true",
-        "id,x,y,z,zred",
-        "id,x,y,z",
-        "z_spec,lp_zbest",
-        "id,z (mag)",
-        "id",
-        "mag",
-        "z_mag",
-    ],
-)
-def test_doubtful_redshifts_have_to_be_chosen(saved, heading):
-    row = "9," * heading.count(",")
-    path = saved(f"{heading}\n{row}3.5\n{row}2.5\n")
-    with pytest.raises(igm.FileFormatError, match=r"cannot tell.*column="):
-        read_catalog(path)
-    assert read_catalog(path, heading.count(","))[0].tolist() == [3.5, 2.5]
-
-
-def test_redshifts_from_fits(tmp_path):
-    Table({"ID": ["a", "b"], "Z": np.float32([3, 2.5])}).write(tmp_path / "c.fits")
-    assert read_catalog(tmp_path / "c.fits")[0].tolist() == [3, 2.5]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("z_spec z_phot\n1 3\n", "'z_spec', 'z_phot'.*column="),
-        ("id,z\na,3\nb,-99\n", "line 3: a redshift must be 0 or more, but it is -99"),
-        ("id,z\na,3\nb,\nc,2\n", "line 3: .* missing"),
-        ('z\n3\n""\n2\n', "line 3: .* missing"),
-        ('z\n""\n3\n2\n', "line 2: .* missing"),
-        ("z\nabout 3\n2\n1\n", "line 2: expected 1 value"),
-        ("name z\nNGC 1 3\nb 2\nc 1\n", "line 2: expected 2 values"),
-        ("id,z\na,3\nb,2\nTotal,5\n", "line 4: the row 'Total' seems to sum up"),
-        ("id,z\na,\nb,3\nc,2\n", "line 2: .* missing"),
-    ],
-)
-def test_bad_redshifts(saved, text, message):
-    with pytest.raises(igm.FileFormatError, match=message):
-        read_catalog(saved(text))

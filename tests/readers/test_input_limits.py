@@ -9,7 +9,7 @@ from astropy.table import Table
 
 import igmtrans as igm
 from igmtrans._readers.absorber_lists import read_absorber_list, read_java_sightlines
-from igmtrans._readers.columns import read_catalog
+from igmtrans._readers.catalogs import read_catalog
 
 READERS = [
     igm.load_filter,

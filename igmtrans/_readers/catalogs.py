@@ -1,0 +1,197 @@
+"""Catalogues of sources: which column is the redshift, and which rows have none."""
+
+import io
+import os
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from .._errors import Argument, FileFormatError, IGMWarning, worded
+from .any_table import astropy_format, parse_any
+from .files import PathLike, lines, read_bytes
+from .raw_table import UNCERTAINTY, Column, RawTable, counted
+from .survey_tables import parsing
+from .typed_cells import typed
+from .units import parse_unit
+
+# The names that are taken without asking, when there is only one of them.
+_REDSHIFT = r"(z|redshift)(_?(spec|phot|best|source|src|sys|em|qso))?|(spec|photo?)_?z"
+_CODES_REDSHIFT = (
+    r"((lp|ez|eazy|bpz)_)?(z|redshift)_?(spec|phot|best|peak|a|b|ml|map|med|median|mean"
+    r"|mode|true|red|grism|sp|ph|pdf|hel|helio|cmb|obs)|redshifts"
+)
+_LIKE_REDSHIFT = r"(.*_)?(z(?!one)|(spec|photo?|grism|bp)z).*|.*redshift.*"
+# A z-band measurement, or a remark on a redshift.
+_NOT_REDSHIFT = (
+    r".*(mag|flux|band|err|warn|flag|qual|conf).*"
+    r"|(.*_)?z?(m|f|ab|q|lo|low|hi|high|min|max|[lu]\d\d|chi2|type|ref)(_.*)?"
+)
+# Beside one of these, "z" may be a band or a coordinate.
+_LETTERS = r"[ugrixyjhk]|ks"
+_MAGNITUDES = r".*mag.*|(.*_)?[ugriy](_.*)?"
+
+_SENTINEL = 99  # surveys write this or more, or a negative number, for "no redshift"
+_DOUBTFUL_SENTINELS = (9.99, 9.999, 9.9999)
+_HIGHEST_LIKELY = 20  # well beyond any known galaxy
+_LIKELY_MAGNITUDE = 12  # a median above this is no survey's redshift
+
+
+class Catalog(NamedTuple):
+    """Redshifts, masked where a row has none; their column's name; all the columns."""
+
+    z: np.ndarray
+    column: str
+    table: Table | None
+
+
+def read_catalog(
+    path: PathLike,
+    column: str | int | None = None,
+    *,
+    hdu: int | str | None = None,
+    skip_bad: bool = False,
+    keep_columns: bool = False,
+) -> Catalog:
+    """Read a catalogue, with one redshift for each of its rows.
+
+    Without `column`, it must have one unnamed column, or one that is named as a
+    redshift and no other that could be meant. A row with no redshift is refused, or
+    with `skip_bad` masked. The `Catalog.table` is made only with `keep_columns`.
+    """
+    data, label = read_bytes(path), os.fspath(path)
+    table = parse_any(data, label, hdu, keep_text=keep_columns)
+    if not len(table):
+        raise table.error("the table has no rows.")
+    z = _redshift_column(table) if column is None else table.select(column, "column")
+    table.check_count("Correct or remove the count")
+
+    good = _is_redshift(z.values)
+    if not good.all() and not (skip_bad and good.any()):
+        raise _bad_rows(table, z, good)
+    _warn_of_unlikely(table, z, good)
+    values = z.values.copy()
+    if not good.all():
+        values = np.ma.masked_array(np.where(good, values, 0), ~good)
+    whole = _all_columns(table, data, hdu) if keep_columns else None
+    return Catalog(values, z.name, whole)
+
+
+def _is_redshift(values: np.ndarray) -> np.ndarray:
+    return (values >= 0) & (values < _SENTINEL)
+
+
+def _redshift_column(table: RawTable) -> Column:
+    """Return the column of redshifts, if names and values leave no doubt."""
+    advice = (Argument("column", ...), " by name, or by position from 0.")
+    if table.conflict:
+        cause = f"{table.label}, {table.conflict}, or give "
+        raise worded(FileFormatError, cause, *advice)
+    found = _only_candidate(table)
+    if found is None:
+        cause = f"cannot tell which, if any, of the {table.choices()} is the redshift"
+        raise table.error([f"{cause}. Give ", *advice])
+    values = found.values[_is_redshift(found.values)]
+    is_among_bands = found.key == "z" and table.matching(_MAGNITUDES)
+    if is_among_bands and values.size and np.median(values) > _LIKELY_MAGNITUDE:
+        cause = (
+            f"the column {found.name!r} holds values like {np.median(values):.3g}, so "
+            "it seems to be a magnitude and not the redshift"
+        )
+        raise table.error([f"{cause}. Give ", *advice])
+    return found
+
+
+def _only_candidate(table: RawTable) -> Column | None:
+    others = {*table.matching(_NOT_REDSHIFT), *table.matching(UNCERTAINTY)}
+    alike = set(table.matching(_LIKE_REDSHIFT)) - others
+    if len(table.columns) == 1:
+        named = [0] if alike or not table.columns[0].name else []
+    else:
+        named = table.matching(_REDSHIFT)
+        named += [i for i in table.matching(_CODES_REDSHIFT) if i not in named]
+    # A column with no redshift in it, such as a z_spec that is all -1, is no rival.
+    filled = {
+        i for i in {*alike, *named} if _is_redshift(table.columns[i].values).any()
+    }
+    first = next((i for i in named if i in filled), named[0] if named else None)
+    if first is None:
+        return None
+    column = table.columns[first]
+    if re.search(r"mag|^ab$|jy|pc|km", str(column.unit or ""), re.IGNORECASE):
+        return None
+    letters = table.matching(_LETTERS) if column.key == "z" else []
+    if any(table.columns[i].is_numeric for i in letters):
+        return None
+    # Nor is a copy of the same numbers.
+    for rival in (table.columns[i] for i in filled):
+        if not np.array_equal(rival.values, column.values, equal_nan=True):
+            return None
+    return column
+
+
+def _bad_rows(table: RawTable, z: Column, good: np.ndarray) -> FileFormatError:
+    row = int(np.argmin(good))
+    cell = table.quote(z, row)
+    rule = f"below {_SENTINEL}" if z.values[row] >= _SENTINEL else "0 or more"
+    cause = f"a redshift must be {rule}, but it is {cell}. "
+    if not good.any():
+        advice = ["No row has one in this column. Give another as "]
+        return table.error([cause, *advice, Argument("column", ...), "."], row)
+    count = (
+        f"Rows with no redshift: {np.count_nonzero(~good):,} of {len(table):,}. "
+        "Correct them, or give them empty rows with "
+    )
+    return table.error([cause, count, Argument("skip_bad", True), "."], row)
+
+
+def _warn_of_unlikely(table: RawTable, z: Column, good: np.ndarray) -> None:
+    unlikely = z.values > _HIGHEST_LIKELY
+    for sentinel in _DOUBTFUL_SENTINELS:
+        unlikely |= abs(z.values - sentinel) < 1e-6  # as a 32-bit number, too
+    if (rows := np.flatnonzero(unlikely & good)).size:
+        warnings.warn(
+            f"{table.place(rows[0])}: {z.values[rows[0]]:g} was taken as a redshift, "
+            "but may be a magnitude or a mark for a missing value. Check the column; "
+            f"it has {counted(rows.size, 'such value')}.",
+            IGMWarning,
+            stacklevel=3,
+        )
+
+
+def _all_columns(table: RawTable, data: bytes, hdu: int | str | None) -> Table:
+    """Return the catalogue as its file has it, text and long whole numbers included."""
+    whole = table.whole
+    if whole is None and (kind := astropy_format(data, table.label)):
+        whole = _read_with_astropy(data, table.label, kind, hdu)
+    # One row of arrays is read as columns.
+    if whole is not None and len(whole) == len(table):
+        return Table(whole.columns, copy=False)
+    columns = {}
+    for position, column in enumerate(table.columns):
+        name = column.name or f"column_{position}"
+        while name in columns:
+            name += f"_{position}"
+        columns[name] = column.values if column.cells is None else typed(column.cells)
+    result = Table(columns, copy=False)
+    for kept, column in zip(result.itercols(), table.columns, strict=True):
+        # The ending of a name, as in "z_a", is too little to go by.
+        if column.unit and not column.name.endswith(str(column.unit)):
+            kept.unit = parse_unit(column.unit)
+    return result
+
+
+def _read_with_astropy(
+    data: bytes, label: str, kind: str, hdu: int | str | None
+) -> Table:
+    """Read a file that has passed the checks of `parse_any`."""
+    with parsing(label, kind):
+        if kind == "fits":
+            return Table.read(io.BytesIO(data), format=kind, hdu=hdu)
+        text = [line for _, line in lines(data, label) if line.strip()]
+        if kind == "ascii.ecsv":
+            return Table.read([line.strip() for line in text], format=kind)
+        xml = re.sub(r"\A\s*<\?xml[^>]*>", "", "\n".join(text)).encode()
+        return Table.read(io.BytesIO(xml), format=kind, use_names_over_ids=True)
