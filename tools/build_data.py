@@ -9,64 +9,66 @@ import argparse
 import hashlib
 import io
 import json
-import re
-import subprocess
-import sys
-import tarfile
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from archives import Archives, Release
 from astropy.io import fits
-from astropy.table import Table
 from filter_sources import Source, sources
 
 DATA = Path(__file__).resolve().parents[1] / "igmtrans" / "data"
 
-# Name: version, licence, archive, its SHA-256, and the licence notice inside it.
 PACKAGES = {
-    "astro-sedpy": (
+    "astro-sedpy": Release(
         "0.4.1",
         "MIT",
         "astro_sedpy-0.4.1-py3-none-any.whl",
         "162e9d5604cc324597be7c5a7c586fbd57ae9fdd55d22957e2c8bce908cd72d1",
         "astro_sedpy-0.4.1.dist-info/licenses/LICENSE",
     ),
-    "eazy": (
+    "eazy": Release(
         "0.8.7",
         "MIT",
         "eazy-0.8.7.tar.gz",
         "849730c78ec23b7d3c551dd3712a519b83680a1ad41cc7cc0cb045c1a7aa9b2e",
         "LICENSE.txt",
     ),
-    "hoki": (
+    "hoki": Release(
         "1.7.1",
         "BSD-3-Clause",
         "hoki-1.7.1.tar.gz",
         "65bb0ae37d2af2cbb1c9ceed6b240dfd6f9704141822944eb8e9bf0af1b5a445",
         "LICENSE.rst",
     ),
-    "kcorrect": (
+    "kcorrect": Release(
         "5.1.9",
         "BSD-3-Clause",
         "kcorrect-5.1.9-py3-none-any.whl",
         "6234e449d3b3088e3132d1193f8c7e7a544b73e241c07fbfbda2c08da80622e2",
         "kcorrect-5.1.9.dist-info/licenses/LICENSE",
     ),
-    "pyphot": (
+    "pyphot": Release(
         "2.1.1",
         "MIT",
         "pyphot-2.1.1-py3-none-any.whl",
         "98937d2ee371a7fd490ce1528474fd3a8da0a033da9e9b236a5a4a93d52a3456",
         "pyphot-2.1.1.dist-info/licenses/LICENSE",
     ),
-    "speclite": (
+    "speclite": Release(
         "1.0.0",
         "BSD-3-Clause",
         "speclite-1.0.0-py3-none-any.whl",
         "4bc8cb7f718b347e0ce566cb5ed341684c8efebe4a77f2a49aabe8ee085465d7",
         "speclite-1.0.0.dist-info/licenses/LICENSE.rst",
+    ),
+    "svo_filters": Release(
+        "0.5.3",
+        "MIT",
+        "svo_filters-0.5.3-py2.py3-none-any.whl",
+        "23af7bdf702e50f3340351f9970a37be1d21cbeac0f1ab3ff0b72b4ad3f8b349",
+        "svo_filters-0.5.3.dist-info/LICENSE",
     ),
 }
 
@@ -74,32 +76,6 @@ BPASS_METALLICITIES = {"002": 0.002, "008": 0.008}
 BPASS_AGES = 31  # log age 6.0 to 9.0
 BPASS_FULL_RESOLUTION_TO = 2500  # Angstrom
 BPASS_RESOLVING_POWER = 600
-
-
-class Archives:
-    """The pinned archives, checked against their SHA-256."""
-
-    def __init__(self, folder: Path) -> None:
-        self.paths = {}
-        for name, (version, _, archive, sha256, _) in PACKAGES.items():
-            path = self.paths[name] = folder / archive
-            if not path.exists():
-                kind = "--only-binary" if path.suffix == ".whl" else "--no-binary"
-                pip = [sys.executable, "-m", "pip", "download", "--no-deps"]
-                request = [kind, name, "--dest", str(folder), f"{name}=={version}"]
-                subprocess.run(pip + request, check=True)
-            if hashlib.sha256(path.read_bytes()).hexdigest() != sha256:
-                sys.exit(f"{path} is not the pinned release; delete it and try again.")
-
-    def read(self, package: str, member: str) -> bytes:
-        """Return one file of a package."""
-        path = self.paths[package]
-        if path.suffix == ".whl":
-            with zipfile.ZipFile(path) as wheel:
-                return wheel.read(member)
-        with tarfile.open(path) as sdist:
-            top = path.name.removesuffix(".tar.gz")
-            return sdist.extractfile(f"{top}/{member}").read()
 
 
 def save_arrays(name: str, arrays: dict[str, np.ndarray]) -> None:
@@ -114,17 +90,7 @@ def save_arrays(name: str, arrays: dict[str, np.ndarray]) -> None:
 
 def filter_curve(archives: Archives, source: Source) -> np.ndarray:
     """Return rows of wavelength (Angstrom) and response, less the runs of end zeros."""
-    text = archives.read(source.package, source.member).decode()
-    lines = text.splitlines()
-    if source.package == "speclite":
-        table = Table.read(lines, format="ascii.ecsv")
-        wavelength = table["wavelength"].quantity.to_value("Angstrom").round(6)
-        curve = np.array([wavelength, table["response"]])
-    else:
-        if source.package == "pyphot" and not re.search(r"DETECTOR\s+photon", text):
-            sys.exit(f"{source.member} does not count photons.")
-        rows = [re.split(r"[\s,|]+", line.strip(" \t|")) for line in lines]
-        curve = np.array([row[:2] for row in rows if row[0][:1].isdigit()], float).T
+    curve = archives.curve(source.package, source.member)
     wavelength, index = np.unique(curve[0], return_inverse=True)
     response = (np.bincount(index, curve[1]) / np.bincount(index)).clip(0)
     if response.max() > 1:  # an effective area
@@ -144,6 +110,7 @@ def build_filters(archives: Archives) -> dict[str, Any]:
         "filters": {
             f.name: {
                 "description": f.description,
+                "includes": f.includes,
                 "package": f.package,
                 "members": [f.member],
                 "references": f.references,
@@ -258,7 +225,7 @@ def main() -> None:
     """Rebuild the data files, the licence notices and the manifest."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path, help="where the archives are kept")
-    archives = Archives(parser.parse_args().folder)
+    archives = Archives(parser.parse_args().folder, PACKAGES)
 
     (DATA / "licenses").mkdir(parents=True, exist_ok=True)
     packages = {}

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from importlib.resources import files
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -73,6 +74,30 @@ def test_space_filters_lie_at_the_wavelength_in_their_name():
         nominal = int(match[1]) * (100 if is_infrared else 10)
         pivot = igm.load_filter(name).pivot().value
         assert pivot == pytest.approx(nominal, rel=0.06), name
+
+
+@pytest.mark.parametrize(
+    ("name", "pivot", "tolerance"),
+    [
+        # As the SVO Filter Profile Service gives them for the whole system.
+        ("nicmos_f110w", 11200, 1),
+        ("nicmos_f160w", 16041, 1),
+        # Those of the CLASH survey's curve and of the 2011 program's.
+        ("acs_f850lp", 9032, 6),
+        ("ukidss_y", 10315, 6),
+    ],
+)
+def test_a_curve_is_the_whole_system(name, pivot, tolerance):
+    band = igm.load_filter(name)
+    assert band.pivot().value == pytest.approx(pivot, abs=tolerance)
+    assert band.tpeak() < 0.3
+
+
+def test_the_manual_compares_every_filter_with_a_second_source():
+    page = Path(__file__).parents[2] / "docs" / "filter_checks.txt"
+    if not page.exists():
+        pytest.skip("needs the manual's sources")
+    assert [line.split()[0] for line in page.read_text().splitlines()[1:]] == BUNDLED
 
 
 def test_names_ignore_case_and_each_call_gives_a_new_curve():

@@ -19,9 +19,7 @@ SPHERE = (4 * np.pi * (10 * u.pc) ** 2).to_value("cm2")
 DIFFERENCES = {
     "wfpc2": 0.005,
     "acs": 0.035,
-    "nicmos": 0.008,
     "ukidss": 0.008,
-    "ukidss_y": 0.05,
     "wfcam": 0.008,
     "subaru": 0.026,
     "cfht": 0.001,
@@ -65,7 +63,11 @@ def test_unbundled_filters_load_by_plain_name(original):
         assert record["source"] == f"filters/{FILTERS[name]}.dat in the 2011 data set"
 
 
-@pytest.mark.parametrize("name", sorted(set(FILTERS) - set(UNBUNDLED)))
+# The 2011 NICMOS curves are the filters alone.
+COMPARABLE = set(FILTERS) - {*UNBUNDLED, "nicmos_f110w", "nicmos_f160w"}
+
+
+@pytest.mark.parametrize("name", sorted(COMPARABLE))
 def test_bundled_curve_has_the_shape_of_the_2011_one(original, name):
     bundled, old = igm.load_filter(name), igm.load_filter(f"original:{name}")
     # Some 2011 tables stop before the response does: ACS F850LP at 10500 Angstrom.
@@ -73,7 +75,7 @@ def test_bundled_curve_has_the_shape_of_the_2011_one(original, name):
     ours, theirs = bundled(wave).value, old(wave).value
     assert np.trapezoid(ours, wave.value) > 0.98 * bundled.equivwidth().value
     difference = np.abs(ours / ours.sum() - theirs / theirs.sum()).sum() / 2
-    stated = DIFFERENCES.get(name, DIFFERENCES[name.split("_")[0]])
+    stated = DIFFERENCES[name.split("_")[0]]
     assert round(difference, len(str(stated)) - 2) <= stated
 
 
