@@ -16,10 +16,10 @@ def filters():
     for row in filter_table():
         span = "" if row.table.mask["min"][row.index] else "{min:.0f}–{max:.0f}"
         source = row["source"].split(" in ")[-1]
-        rows.append(
-            (f"``{row['name']}``", row["description"], span.format(**row), source)
-        )
-    return list_table(("Name", "Filter", "Range (Å)", "From"), rows)
+        about = (row["description"], row["includes"], span.format(**row), source)
+        rows.append((f"``{row['name']}``", *about))
+    table = list_table(("Name", "Filter", "Also includes", "Range (Å)", "From"), rows)
+    return f"{table}\nSee :doc:`/filter_checks`.\n"
 
 
 def presets():

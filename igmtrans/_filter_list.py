@@ -34,17 +34,16 @@ def list_filters(*, bundled_only: bool = False) -> list[str]:
 def filter_table() -> Table:
     """Describe every named filter. Wavelengths that would take a download are masked.
 
-    ``min`` and ``max`` bound the response above 1% of its peak.
+    ``min`` and ``max`` bound the response above 1% of its peak. ``includes`` lists
+    which of the optics, detector and atmosphere a bundled curve has besides the filter.
     """
     rows, wavelengths = [], []
     for name in list_filters():
         description = original.UNBUNDLED.get(name, "Added to the data folder")
-        source, band = "the 2011 data set", None
+        source, includes, band = "the 2011 data set", "not known", None
         if name in bundled.filters():
-            description, band = (
-                bundled.filters()[name]["description"],
-                load_filter(name),
-            )
+            entry, band = bundled.filters()[name], load_filter(name)
+            description, includes = entry["description"], entry["includes"]
         elif original.folder():
             try:
                 band = load_filter(name)
@@ -59,12 +58,12 @@ def filter_table() -> Table:
             grid, response = band.model.points[0], band.model.lookup_table
             inside = grid[response >= 0.01 * response.max()]
             wavelengths.append([band.pivot().value, inside[0], inside[-1]])
-        rows.append((name, description, source))
-    table = Table(rows=rows, names=("name", "description", "source"))
+        rows.append((name, description, includes, source))
+    table = Table(rows=rows, names=("name", "description", "includes", "source"))
     for name, values in zip(
         ("pivot", "min", "max"), np.transpose(wavelengths), strict=True
     ):
         table[name] = MaskedColumn(
             values, mask=np.isnan(values), unit=u.AA, format=".0f"
         )
-    return table["name", "description", "pivot", "min", "max", "source"]
+    return table["name", "description", "includes", "pivot", "min", "max", "source"]

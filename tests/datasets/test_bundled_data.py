@@ -126,6 +126,8 @@ def test_filter_table_masks_what_would_take_a_download():
     assert list(table["name"][~masked]) == BUNDLED
     assert masked.sum() == 7
     known = table[~masked]
+    for row in known:
+        assert set(row["includes"].split(", ")) <= {"optics", "detector", "atmosphere"}
     assert all((known["min"] < known["pivot"]) & (known["pivot"] < known["max"]))
 
 

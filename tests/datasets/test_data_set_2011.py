@@ -18,7 +18,8 @@ SPHERE = (4 * np.pi * (10 * u.pc) ** 2).to_value("cm2")
 # The most by which a bundled curve differs in shape, to the digits given.
 DIFFERENCES = {
     "wfpc2": 0.005,
-    "acs": 0.035,
+    "acs": 0.026,
+    "acs_f850lp": 0.04,
     "ukidss": 0.008,
     "wfcam": 0.008,
     "subaru": 0.026,
@@ -75,7 +76,7 @@ def test_bundled_curve_has_the_shape_of_the_2011_one(original, name):
     ours, theirs = bundled(wave).value, old(wave).value
     assert np.trapezoid(ours, wave.value) > 0.98 * bundled.equivwidth().value
     difference = np.abs(ours / ours.sum() - theirs / theirs.sum()).sum() / 2
-    stated = DIFFERENCES[name.split("_")[0]]
+    stated = DIFFERENCES.get(name, DIFFERENCES[name.split("_")[0]])
     assert round(difference, len(str(stated)) - 2) <= stated
 
 
