@@ -30,6 +30,8 @@ exclude_patterns = ["_build", "_generated/*.rst"]
 default_role = "py:obj"
 
 html_theme = "furo"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_title = f"igmtrans {release}"
 
 autosummary_generate = False

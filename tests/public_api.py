@@ -1,7 +1,9 @@
-"""What the tests of docstrings need to know about a public class."""
+"""What the tests of docstrings need to know about public names."""
 
+import ast
 import inspect
 from functools import cached_property
+from textwrap import dedent
 
 from api_pages import member_names
 
@@ -19,3 +21,8 @@ def public_methods(cls):
         elif inspect.isroutine(member):
             found[name] = getattr(member, "__func__", member)
     return found
+
+
+def source_of(value):
+    """Return the syntax tree of a class's or function's definition."""
+    return ast.parse(dedent(inspect.getsource(value))).body[0]

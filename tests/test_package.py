@@ -6,11 +6,10 @@ import sys
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from textwrap import dedent
 
 import pytest
 from api_pages import public_objects
-from public_api import public_methods
+from public_api import public_methods, source_of
 
 import igmtrans as igm
 
@@ -82,8 +81,7 @@ def test_every_package_has_its_layer():
 
 def written_docstring(value):
     """Return the docstring in the source, since a dataclass with none is given one."""
-    definition = ast.parse(dedent(inspect.getsource(value))).body[0]
-    return ast.get_docstring(definition)
+    return ast.get_docstring(source_of(value))
 
 
 def test_a_dataclass_with_no_docstring_is_seen():
