@@ -1,9 +1,8 @@
 """Counts of absorbers against redshift."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from .. import _checks
 from .._absorbers.fixed import FixedAbsorbers
@@ -18,7 +17,7 @@ def absorber_counts(
     bins: int = 20,
     tau_min: float = 1,
     label: str | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the absorbers counted per unit redshift, and their distribution's dN/dz.
@@ -45,6 +44,7 @@ def absorber_counts(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
     """
     instance(sightlines, Sightlines, "sightlines")
     bins = _checks.count(bins, "bins")

@@ -1,23 +1,27 @@
 """Colours: their tracks with redshift, and their distributions."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._analysis.arguments import band_pair, instance, redshift_list
 from .._photometry.photometer import Photometer
-from .._photometry.photometry_result import Band, Photometry
+from .._photometry.photometry_result import Band, Photometry, label_of
 from .._random import resolve_seed
 from . import _style
+from ._point_labels import label_point
 
 _MOST_NAMED = 8
 
 
 def color_color(
     photometer: Photometer,
-    z: Any,
+    z: ArrayLike,
     x: tuple[Band, Band],
     y: tuple[Band, Band],
     *,
@@ -25,7 +29,7 @@ def color_color(
     rng: Any = None,
     percentiles: tuple[float, float] = (16, 84),
     label: str | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the track of the median colours with redshift, with bars for their scatter.
@@ -40,7 +44,8 @@ def color_color(
     photometer : Photometer
         The spectrum, bands and model.
     z : array_like
-        The redshifts of the points. Up to eight of them are written beside the track.
+        The redshifts of the points. Up to eight of them are written beside the track,
+        where there is room.
     x, y : pair of str or int
         The two bands of the colour on each axis.
     n : int, optional
@@ -59,6 +64,7 @@ def color_color(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
     """
     instance(photometer, Photometer, "photometer")
     z, pairs = np.sort(redshift_list(z)), (band_pair(x, "x"), band_pair(y, "y"))
@@ -88,21 +94,16 @@ def color_color(
     # Lines, unlike errorbar's collections, keep the legend off them.
     ax.plot(xs[[0, 2]], ys[[1, 1]], xs[[1, 1]], ys[[0, 2]], c=color, alpha=0.45)
     _mark_infinite(ax, found, xs, ys, color)
-    for i in range(0, z.size, -(-z.size // _MOST_NAMED)):
-        if not undefined[i].all():
-            ax.annotate(
-                f"z = {z[i]:.4g}",
-                (xs[1, i], ys[1, i]),
-                xytext=(5, -9),
-                textcoords="offset points",
-                fontsize="small",
-            )
     if (affected := undefined.any(axis=1)).any():
         worst = _style.share(undefined[undefined.sum(axis=1).argmax()])
         note = f"no colour, left out: up to {worst} from z = {z[affected][0]:.4g}"
         ax.plot([], [], " ", label=note)
     ax.set(xlabel=names[0], ylabel=names[1])
-    ax.margins(x=0.12, y=0.06)
+    ax.margins(x=0.12, y=0.08)
+    ax.autoscale_view()
+    for i in range(0, z.size, ceil(z.size / _MOST_NAMED)):
+        if not undefined[i].all():
+            label_point(ax, f"z = {z[i]:.4g}", xs[1, i], ys[1, i])
     _style.legend(ax)
     return ax
 
@@ -136,7 +137,7 @@ def color_cdf(
     b: Band,
     *,
     label: str | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the fraction of all sightlines that are at least as blue as each colour.
@@ -160,6 +161,7 @@ def color_cdf(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
     """
     instance(photometry, Photometry, "photometry")
     if photometry.indices is None or not len(photometry):
@@ -168,14 +170,17 @@ def color_cdf(
         )
     colors, fraction = photometry.color_cdf(a, b)
     finite = np.isfinite(colors.value)
-    start = np.count_nonzero(colors.value == -np.inf) / len(photometry)
+    # Sources whose redshift is masked have no sightline.
+    known = np.broadcast_to(~np.isnan(photometry.z), len(photometry))
+    every = np.ravel(photometry.color(a, b).value)[known]
+    start = np.count_nonzero(every == -np.inf) / max(every.size, 1)
     x, y = colors.value[finite], fraction[finite]
     if x.size:
         x, y = np.append(x[0], x), np.append(start, y)
     if label is None:
         where = "" if np.ndim(photometry.z) else f" at z = {photometry.z:g}"
-        label = f"{len(photometry):,} sightlines{where}"
-    if (lost := ~np.isfinite(photometry.color(a, b).value)).any():
+        label = f"{every.size:,} sightlines{where}"
+    if (lost := ~np.isfinite(every)).any():
         label = f"{label} ({_style.share(lost)} with no finite colour)"
 
     ax = _style.axes(ax)
@@ -188,5 +193,5 @@ def color_cdf(
 
 
 def _color_name(result: Photometry, a: Band, b: Band) -> str:
-    first, second = (result.bands[result._position(band)] for band in (a, b))
+    first, second = (label_of(result, band) for band in (a, b))
     return _style.literal(f"{first} − {second} ({result.system} mag)")

@@ -1,20 +1,25 @@
 """A redshifted spectrum among its filters."""
 
 import astropy.units as u
+import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 
 from .. import _checks
 from .._analysis.arguments import instance
 from .._numerics import log_grid
 from .._photometry.band_integrals import Curve
 from .._photometry.distance import distance_modulus
+from .._photometry.instrument import engine_of, zero_points_of
 from .._photometry.photometer import Photometer
 from .._readers.units import PHOTLAM
 from . import _style
 
 # The filters' peaks, as a fraction of the height of the axes.
 _HEIGHT = 0.25
+# With more bands than this, their names would fill the axes.
+_MOST_NAMED = 22
 
 
 def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axes:
@@ -36,11 +41,14 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
     """
     instance(photometer, Photometer, "photometer")
     z = _checks.redshift(z)
     seen = photometer.observe_mean(z)
-    (source,), bands = photometer._engine.spectra, photometer._engine.bands
+    engine = engine_of(photometer)
+    (source,), bands = engine.spectra, engine.bands
+    pivots = [response.pivot for response in engine.responses]
     wave = _wavelengths(source, np.concatenate([_core(band) for band in bands]), z)
     rest = wave / (1 + z)
     photons = source.at(rest) * PHOTLAM
@@ -50,9 +58,11 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
 
     ax = _style.axes(ax)
     ax.plot(wave, flux, c="0.65", lw=0.8, label=f"no IGM, z = {z:g}")
-    ax.plot(wave, absorbed, c="black", lw=0.9, label="through the mean IGM")
-    for i, band in enumerate(bands):
-        color = _style.PALETTE[i % (len(_style.PALETTE) - 1)]
+    through = "through the mean IGM"
+    if _style.has_fixed_absorbers(photometer.model):
+        through = "with fixed absorbers"
+    ax.plot(wave, absorbed, c="black", lw=0.9, label=through)
+    for i, (band, color) in enumerate(zip(bands, _band_colors(pivots), strict=True)):
         ax.fill_between(
             band.wave,
             band.values * (_HEIGHT / band.values.max()),
@@ -60,16 +70,26 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
             color=color,
             alpha=0.3,
         )
-        ab = (seen.magnitude(i).value + photometer._zero_points[i]) * u.ABmag
-        name = _style.literal(band.name)
-        point = photometer._engine.responses[i].pivot, ab.to_value(u.nJy)
+        ab = (seen.magnitude(i).value + zero_points_of(photometer)[i]) * u.ABmag
+        name = _style.literal(band.name) if len(bands) <= _MOST_NAMED else None
+        point = pivots[i], ab.to_value(u.nJy)
         ax.plot(*point, "o", c=color, mec="white", ms=8, label=name)
     ax.set(xlabel=_style.WAVELENGTH, ylabel=r"$f_\nu$ (nJy)", xlim=wave[[0, -1]])
     if flux.max() > 0:
         # Headroom for the legend.
         ax.set_ylim(min(flux.min(), 0), 1.35 * flux.max())
-    _style.legend(ax, "upper left", columns=3)
+    _style.legend_above(ax, columns=3)
     return ax
+
+
+def _band_colors(pivots: list[float]) -> list[str]:
+    """Return the palette less its black; for more bands, a ramp by wavelength."""
+    if len(pivots) < len(_style.PALETTE):
+        return list(_style.PALETTE[: len(pivots)])
+    ranks = np.argsort(np.argsort(pivots))
+    # The ramp's last tenth is a yellow that is faint on white.
+    ramp = mpl.colormaps["plasma"](0.9 * ranks / ranks.max())
+    return [to_hex(tuple(color)) for color in ramp]
 
 
 def _core(band: Curve) -> np.ndarray:

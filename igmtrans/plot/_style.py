@@ -5,15 +5,20 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 
 from .. import _checks
+from .._absorbers.fixed import FixedAbsorbers
 from .._analysis.arguments import instance
+from .._transmission.igm_transmission import IGMTransmission
 
 # Okabe & Ito's colour-blind-safe palette, without its yellow, which is faint on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", ":", "-.")
 WAVELENGTH = "Observed wavelength (Å)"
 _MAIN = "igmtrans"
+# As shares of the axes' height: the gap below a legend, and the least left for curves.
+_GAP, _LEAST_ROOM = 0.02, 0.3
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -28,9 +33,28 @@ def axes(ax: Axes | None) -> Axes:
 def main_style(ax: Axes, color: Any, dashed: bool = False) -> dict[str, Any]:
     """Return the style of a call's one main line, by which later calls count it."""
     drawn = sum(str(line.get_gid()).startswith(_MAIN) for line in ax.lines)
-    chosen = PALETTE[drawn % len(PALETTE)] if color is None else color
+    chosen = nth_color(drawn) if color is None else color
     style = {"color": chosen, "gid": f"{_MAIN}-{drawn}"}
     return style | ({"linestyle": DASHES[drawn % len(DASHES)]} if dashed else {})
+
+
+def nth_color(number: int) -> str:
+    """Return a colour of the palette, paler each time that it comes round again."""
+    turn, place = divmod(number, len(PALETTE))
+    if not turn:
+        return PALETTE[place]
+    white = 0.8 * turn / (turn + 1)
+    return to_hex(tuple(white + (1 - white) * np.array(to_rgb(PALETTE[place]))))
+
+
+def has_fixed_absorbers(model: IGMTransmission) -> bool:
+    """Tell whether a model's "mean" is one given sightline."""
+    return isinstance(model.absorbers, FixedAbsorbers)
+
+
+def once(ax: Axes, label: str) -> str | None:
+    """Return `label`, unless the legend of `ax` has it already."""
+    return None if label in ax.get_legend_handles_labels()[1] else label
 
 
 def literal(text: object) -> str:
@@ -39,12 +63,30 @@ def literal(text: object) -> str:
     if mpl.rcParams["text.parse_math"]:
         text = text.replace("$", r"\$")
     # A legend leaves out any label that starts with an underscore.
-    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text
+    return "\N{ZERO WIDTH SPACE}" + text if text.startswith("_") else text
 
 
 def legend(ax: Axes, loc: Any = "best", columns: int = 1) -> None:
     """Show everything on `ax` that has a label."""
     ax.legend(loc=loc, ncols=columns, fontsize="small", framealpha=0.85)
+
+
+def legend_above(ax: Axes, columns: int = 1) -> None:
+    """Put the legend at the upper left, and raise the top until it hides no line."""
+    legend(ax, "upper left", columns)
+    shown = ax.get_legend()
+    assert shown is not None
+    box = shown.get_window_extent().transformed(ax.transAxes.inverted())
+    to_axes, highest = ax.transData - ax.transAxes, 0.0
+    for line in ax.lines:
+        if line.get_transform() == ax.transData:
+            x, y = to_axes.transform(np.asarray(line.get_xydata())).T
+            # A line reaches on to the first point beyond the legend.
+            reach = x[x > box.x1].min(initial=np.inf)
+            highest = y[(x <= reach) & (y <= 1)].max(initial=highest)
+    room = max(box.y0 - _GAP, _LEAST_ROOM)
+    if highest > room:
+        ax.set_ylim(top=to_axes.inverted().transform((0, highest / room))[1])
 
 
 def percentile_pair(percentiles: Any) -> tuple[float, float]:

@@ -1,10 +1,11 @@
 """Transmission against wavelength."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from .. import _checks
 from .._analysis.arguments import instance
@@ -12,6 +13,23 @@ from .._sightlines.containers import Sightline, Sightlines
 from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
 from . import _style
+
+_REST_RANGE = (600, 1300)  # Angstrom
+
+
+class _Defaults(NamedTuple):
+    sightlines: int
+    singles: int
+    pixel: int  # Angstrom at rest
+
+
+def _defaults(model: IGMTransmission) -> _Defaults:
+    gas = gas_of(model)
+    if gas.is_resolved:  # its sightlines are slow to make, and crowd the figure
+        return _Defaults(100, 1, 4)
+    if gas.forest_varies:  # it has no detail below about 1,200 km/s
+        return _Defaults(1000, 1, 7)
+    return _Defaults(1000, 3, 1)
 
 
 def transmission(
@@ -24,7 +42,7 @@ def transmission(
     percentiles: tuple[float, float] | None = (16, 84),
     singles: int | None = None,
     label: str | None = None,
-    color: Any = None,
+    color: ColorType | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a model's mean transmission, its percentile band and single sightlines.
@@ -41,7 +59,7 @@ def transmission(
         The source's redshift, or sightlines towards one source.
     edges : Quantity, optional
         Observed edges of the pixels; by default from 600 to 1300 Å at rest, every 1 Å,
-        or every 4 Å for a resolved forest.
+        or every 4 Å for a resolved forest and every 7 Å for a broadband one.
     n : int, optional
         The number of sightlines to draw, or the most to use of those given; by default
         1,000, or 100 for a resolved forest. With 0, only the mean is shown.
@@ -50,7 +68,7 @@ def transmission(
     percentiles : pair of float or None, optional
         The limits of the band, taken at each pixel; None for no band.
     singles : int, optional
-        How many single sightlines to show; by default 3, or 1 for a resolved forest.
+        How many single sightlines to show; by default 3, or 1 if the forest varies.
     label : str, optional
         The mean's entry in the legend.
     color : matplotlib colour, optional
@@ -61,6 +79,7 @@ def transmission(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
 
     Examples
     --------
@@ -72,14 +91,13 @@ def transmission(
     if isinstance(model, str):
         model = IGMTransmission.preset(model)
     instance(model, IGMTransmission, "model")
-    # A resolved forest's sightlines are slow to make, and crowd the figure.
-    most, few, pixel = (100, 1, 4) if gas_of(model).is_resolved else (1000, 3, 1)
+    most, few, pixel = _defaults(model)
     n = _checks.count(most if n is None else n, "n", 0)
     singles = _checks.count(few if singles is None else singles, "singles", 0)
     limits = None if percentiles is None else _style.percentile_pair(percentiles)
     z, lines = _sightlines(model, z_or_sightlines, n, rng)
     if edges is None:
-        edges = np.arange(600, 1301, pixel) * (1 + z) * u.AA
+        edges = np.arange(_REST_RANGE[0], _REST_RANGE[1] + 1, pixel) * (1 + z) * u.AA
     wave = _checks.wavelengths(edges, "edges")
     mean = model.binned_transmission(wave << u.AA, z).value
     curves = np.empty((0, mean.size))
@@ -91,7 +109,8 @@ def transmission(
     ax = _style.axes(ax)
     # Models often agree over a range, where dashes let both be seen.
     style = _style.main_style(ax, color, dashed=True)
-    name = f"model mean, z = {z:g}" if label is None else _style.literal(label)
+    what = "with fixed absorbers" if _style.has_fixed_absorbers(model) else "model mean"
+    name = f"{what}, z = {z:g}" if label is None else _style.literal(label)
     ax.plot(middle, mean, lw=1.8, zorder=3, label=name, **style)
     if limits and len(curves) > 1:
         name = f"percentiles {limits[0]:g}–{limits[1]:g} of {len(curves):,} sightlines"
@@ -101,16 +120,18 @@ def transmission(
             color=style["color"],
             alpha=0.25,
             lw=0,
-            label=name,
+            label=_style.once(ax, name),
         )
     shown = curves[:singles]
+    name = "single sightlines" if len(shown) > 1 else "single sightline"
     for i, curve in enumerate(shown):
-        name = "single sightline" + "s" * (len(shown) > 1)
         dashes = _style.DASHES[i % len(_style.DASHES)]
-        ax.plot(middle, curve, dashes, c="0.25", lw=0.9, label=None if i else name)
+        ax.plot(middle, curve, dashes, c="0.25", lw=0.9, label=_style.once(ax, name))
     ax.set(xlabel=_style.WAVELENGTH, ylabel="Transmission", ylim=(-0.02, 1.04))
     ax.margins(x=0)
-    _style.legend(ax, "upper left")
+    _style.legend_above(ax)
+    if ax.get_yscale() == "linear" and ax.get_ylim()[1] > 1.1:
+        ax.set_yticks(np.linspace(0, 1, 6))  # none in the room made for the legend
     return ax
 
 

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from io import StringIO
+from itertools import combinations
 
 import astropy.units as u
 import matplotlib as mpl
@@ -198,3 +199,64 @@ print(igm.plot.transmission(model, 3, n=0).figure.number)
 def test_missing_matplotlib_names_the_extra():
     done = run("import sys; sys.modules['matplotlib'] = None; import igmtrans.plot")
     assert "pip install 'igmtrans[plot]'" in done.stderr
+
+
+def hidden_points(ax):
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    points = (ax.transData.transform(line.get_xydata()) for line in ax.lines)
+    return sum(map(box.count_contains, points))
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("z", [(2, 3, 4), (1, 1, 1)])
+def test_the_legend_hides_no_curve(z, layout):
+    ax = Figure(layout=layout).subplots()
+    for source in z:
+        plot.transmission(MODEL, source, n=20, rng=1, ax=ax)
+    assert not hidden_points(ax)
+    assert len(entries(ax)) == 5
+
+
+def test_many_bands_have_their_own_colours_and_room(ax):
+    bands = {
+        f"b{i}": ([4000 + 300 * i, 4200 + 300 * i] * u.AA, [1, 1]) for i in range(13)
+    }
+    plot.spectrum(igm.Photometer(FLAT, bands, model="inoue2014"), 2, ax=ax)
+    assert len({line.get_color() for line in ax.lines}) == 15
+    assert not hidden_points(ax)
+
+
+def test_many_calls_have_their_own_colours(ax):
+    for _ in range(9):
+        plot.transmission("madau1995", 3, edges=[4000, 4001] * u.AA, ax=ax)
+    assert len({line.get_color() for line in ax.lines}) == 9
+
+
+def test_redshift_labels_keep_apart(ax, camera):
+    # Up to z = 2.2 the colours are all the same.
+    z = [1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 2.9]
+    for _ in range(2):
+        plot.color_color(camera, z, x=(1, 2), y=(0, 1), n=21, rng=1, ax=ax)
+    ax.figure.set_size_inches(4, 3)
+    ax.figure.draw_without_rendering()
+    shown = [text for text in ax.texts if text.get_visible()]
+    assert {"z = 1", "z = 2.9"} <= {text.get_text() for text in shown}
+    boxes = [text.get_window_extent() for text in shown]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+
+
+def test_fixed_absorbers_are_not_called_a_mean():
+    model = igm.IGMTransmission(igm.FixedAbsorbers([2.8], [2]))
+    left, right = Figure().subplots(2)
+    plot.spectrum(igm.Photometer(FLAT, BANDS, model=model), 3, ax=left)
+    plot.transmission(model, 3, ax=right)
+    assert entries(left)[1] == "with fixed absorbers"
+    assert entries(right) == ["with fixed absorbers, z = 3"]
+
+
+def test_cdf_leaves_out_masked_redshifts(ax, camera):
+    result = camera.simulate(np.ma.masked_less([2, -99, 2], 0), rng=1)
+    plot.color_cdf(result, 1, 2, ax=ax)
+    assert ax.lines[0].get_ydata().tolist() == [0, 0.5, 1]
+    assert entries(ax) == ["2 sightlines"]
