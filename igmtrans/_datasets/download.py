@@ -5,6 +5,7 @@ import tempfile
 import time
 import warnings
 from http.client import HTTPException
+from inspect import signature
 from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import urlopen
@@ -15,12 +16,12 @@ from .._errors import IGMWarning
 
 
 def _cached(url: str) -> bytes:
+    # There is no cache before the first download, of which astropy 8 would warn.
+    can_be_quiet = "on_missing" in signature(astropy_data.is_url_in_cache).parameters
+    options = {"on_missing": "ignore"} if can_be_quiet else {}
     try:
-        with warnings.catch_warnings():
-            # There is no cache before the first download.
-            warnings.simplefilter("ignore", astropy_data.CacheMissingWarning)
-            if not astropy_data.is_url_in_cache(url):
-                return b""
+        if not astropy_data.is_url_in_cache(url, **options):
+            return b""
         return Path(
             astropy_data.download_file(url, cache=True, sources=[])
         ).read_bytes()

@@ -33,7 +33,7 @@ class _PointLabel(Annotation):
         super().draw(renderer)
 
     def settle(self, renderer: RendererBase | None = None) -> None:
-        """Move clear of all points, and of the texts that were added before this one."""
+        """Move clear of all points, and of the texts added before this one."""
         assert isinstance(self.axes, Axes)
         texts, frame = list(self.axes.texts), self.axes.bbox
         earlier = [text for text in texts[: texts.index(self)] if text.get_visible()]
