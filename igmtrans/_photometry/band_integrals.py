@@ -1,40 +1,17 @@
 """Band integrals on plain arrays. Workers need this, and not synphot."""
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._config import check_limit
-from .._numerics import Locator, gauss, log_grid
-from .._transmission.gas import STEP, Gas
+from .._transmission.gas import Gas
+from .coverage import check_coverage
+from .linear_curves import Curve, Response, Stack, stacks_of, union
 
-_PLANCK = 6.62607015e-27  # erg s
-# A spectrum may fall short of a band by rounding, and by no more.
-_SLACK = 1e-7
-_FEWEST_CELLS = 256
-
-
-class Curve(NamedTuple):
-    """Values at ascending wavelengths in Å: linear between them, zero outside."""
-
-    name: str
-    wave: np.ndarray
-    values: np.ndarray
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """The first and last wavelengths."""
-        return self.wave[0], self.wave[-1]
-
-    def at(self, wave: np.ndarray) -> np.ndarray:
-        """Return the values at `wave`, whose ends may be off by rounding."""
-        values = np.interp(wave, self.wave, self.values)
-        ends = self.wave[0] * (1 - _SLACK), self.wave[-1] * (1 + _SLACK)
-        start, stop = np.searchsorted(wave, ends)
-        values[:start] = values[stop:] = 0
-        return values
+NO_GAS = Gas(None, ())
 
 
 class Cells(NamedTuple):
@@ -50,39 +27,6 @@ class Cells(NamedTuple):
     intrinsic: np.ndarray
 
 
-class Response:
-    """A band, scaled so that its integral with a photon flux is the mean f_nu."""
-
-    def __init__(self, band: Curve) -> None:
-        wave, weights = gauss(log_grid(*band.ends, 2.0**-5, band.wave), 2)
-        weights = weights * band.at(wave)
-        area = (weights / wave).sum()
-        # The wavelength in Å that turns the band's mean f_nu into f_lambda.
-        self.pivot = float(np.sqrt((weights * wave).sum() / area))
-        # The equivalent width in ln(wavelength).
-        self.width = area / band.values.max()
-        self._curve = band._replace(values=band.values * (_PLANCK / area))
-        wave, values = band.wave, self._curve.values
-        steps = np.diff(wave)
-        self._below = np.append(0, np.cumsum(steps * (values[:-1] + values[1:]) / 2))
-        self._slopes = np.append(np.diff(values) / steps, 0)
-        self._locate = Locator(wave)
-        sharp = (steps < STEP * wave[1:]) & (abs(np.diff(values)) > values.max() / 50)
-        self.jumps = np.union1d(wave[:-1][sharp], wave[1:][sharp])
-
-    def at(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the response at rows of `edges`, and its integral between them."""
-        wave, values = self._curve.wave, self._curve.values
-        inside = np.clip(edges, wave[0], wave[-1])
-        row = self._locate(inside.ravel()).reshape(edges.shape) - 1
-        past, before = inside - wave.take(row), values.take(row)
-        response = before + past * self._slopes.take(row)
-        below = self._below.take(row) + past * (before + response) / 2
-        if values[0] or values[-1]:
-            response *= abs(edges - inside) < _SLACK * inside
-        return response, np.diff(below)
-
-
 class Engine:
     """Spectra in rest-frame photons/s/cm^2/Å, and photon-counting bands."""
 
@@ -91,35 +35,30 @@ class Engine:
         self.shape = len(bands), len(spectra)
         self.positive = np.array([curve.values.min() >= 0 for curve in spectra])
         self.responses = [Response(band) for band in bands]
-        self.knots = reduce(_union, (curve.wave for curve in spectra))
+        self.knots = reduce(union, (curve.wave for curve in spectra))
 
-    def check_coverage(self, z: np.ndarray) -> None:
-        """Refuse redshifts at which a spectrum does not cover a band."""
-        for source in {z.min(), z.max()} if z.size else ():
-            for spectrum in self.spectra:
-                low, high = spectrum.wave[[0, -1]] * (1 + source)
-                for band in self.bands:
-                    blue, red = band.ends
-                    gaps = [(blue, min(low, red))] * int(blue < low * (1 - _SLACK))
-                    gaps += [(max(high, blue), red)] * int(red > high * (1 + _SLACK))
-                    if gaps:
-                        missing = " and ".join(f"{a:.6g} to {b:.6g}" for a, b in gaps)
-                        raise ValueError(
-                            f"At z = {source:g} the spectrum {spectrum.name!r} does "
-                            f"not cover the band {band.name!r}: it lacks the observed "
-                            f"range {missing} Å, since its rest range is "
-                            f"{spectrum.wave[0]:.6g} to {spectrum.wave[-1]:.6g} Å. "
-                            "Extend the spectrum, with zeros if it has no flux there."
-                        )
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        """The spectra in order, as few arrays."""
+        return list(stacks_of(self.spectra))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: item for key, item in vars(self).items() if key != "stacks"}
+
+    def check_coverage(
+        self, z: np.ndarray, gas: Gas = NO_GAS, mean: bool = True
+    ) -> None:
+        """Refuse redshifts at which a band needs light that a spectrum does not give.
+
+        That is judged through the `gas`: its mean, or its darkest sightline.
+        """
+        check_coverage(self.spectra, self.bands, self.responses, z, gas, mean)
 
     def grid(self, gas: Gas, i: int, z: float, mean: bool) -> np.ndarray:
         """Return cell edges between which band `i` and the spectra are linear."""
         band = self.bands[i]
-        blue, red = band.ends
-        knots = [band.wave, self.knots * (1 + z)]
-        if red < blue * (1 + _FEWEST_CELLS * STEP):
-            knots.append(np.linspace(blue, red, _FEWEST_CELLS + 1))
-        return gas.grid(blue, red, z, mean, *knots)
+        knots = band.wave, self.knots * (1 + z), self.responses[i].cuts
+        return gas.grid(*band.ends, z, mean, *knots)
 
     def exact(self, gas: Gas, i: int, z: float, mean: bool) -> Cells:
         """Integrate band `i` for a source at `z`."""
@@ -174,7 +113,3 @@ class Engine:
             flux = areas[:, None] * level[:, part] + np.diff(response) * tilt[:, part]
             start = response[..., :-1] * begin[:, part] * clear[..., part]
             yield Cells(own, flux * clear[..., part], start, flux.sum(axis=-1))
-
-
-def _union(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return a if np.array_equal(a, b) else np.union1d(a, b)

@@ -1,137 +1,53 @@
-"""What `Photometer` and `TemplateGrid` share: everything but the number of spectra."""
+"""What `Photometer` and `TemplateGrid` can observe, whatever the number of spectra."""
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Iterator
+from concurrent.futures import Executor
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import _checks, _cosmology
+from .. import _checks
 from .._config import check_limit
 from .._errors import IGMWarning, Remedy
-from .._filters import load_filter
-from .._numerics import blocks, groups
+from .._numerics import blocks
 from .._parallel import Runner
 from .._progress import Progress
 from .._sightlines.containers import Sightline, Sightlines
 from .._sightlines.origin import Origin
 from .._sightlines.sampling import Indices, Request
-from .._spectra import load_spectrum
 from .._transmission.gas import Gas, gas_of
 from .._transmission.igm_transmission import IGMTransmission
-from .._values import Model, references_of
-from .band_integrals import Engine
+from .._values import Model
+from . import mean_flux
+from .band_integrals import NO_GAS, Engine
 from .distance import distance_modulus
-from .labels import labelled
-from .masked_redshifts import SkippingJob, known, request_of, source_redshifts
+from .instrument_setup import Setup
+from .masked_redshifts import (
+    SkippingJob,
+    known,
+    request_of,
+    source_redshifts,
+    warn_of_sentinels,
+)
 from .photometry_result import Photometry
 from .photometry_tables import Contents
-from .tabulate import describe_curve, tabulate_band, tabulate_spectrum
 from .tasks import Given, Job, Source, magnitudes
 
 Result = TypeVar("Result")
 
 CHUNK_SIZE = 1_000_000
 DEFAULT_MODEL = IGMTransmission()
-_SYSTEMS = {"ab": "AB", "vega": "Vega"}
-_NO_GAS = Gas(None, ())
 
 
-class Instrument(ABC, Generic[Result]):
+class Instrument(Setup, ABC, Generic[Result]):
     """Spectra seen through bands and a model of the IGM."""
-
-    def __init__(
-        self,
-        spectra: Sequence[Any],
-        bands: Any,
-        model: IGMTransmission | str,
-        system: str,
-        vega: Any,
-        cosmology: Any,
-    ) -> None:
-        if isinstance(model, str):
-            model = IGMTransmission.preset(model)
-        if not isinstance(model, IGMTransmission):
-            raise TypeError(
-                f"model must be an IGMTransmission or a preset's name, not "
-                f"{model!r:.60}. For no IGM, call observe_intrinsic."
-            )
-        if str(system).lower() not in _SYSTEMS:
-            raise ValueError(_checks.unknown("system", system, _SYSTEMS.values()))
-        self._model, self._system = model, _SYSTEMS[system.lower()]
-        if vega is not None and self._system != "Vega":
-            raise ValueError("vega is used only with system='Vega'. Pass that too.")
-        self._cosmology = None if cosmology is None else _cosmology.resolve(cosmology)
-        self._bands = labelled(bands, load_filter, "bands")
-
-        responses = [tabulate_band(band, key) for key, band in self._bands.items()]
-        blue = min(curve.wave[0] for curve in responses)
-        red = max(curve.wave[-1] for curve in responses)
-        bluest = blue / (2 + _checks.MAX_REDSHIFT)
-        curves = [tabulate_spectrum(spectrum, bluest, red) for spectrum in spectra]
-        self._engine = Engine(curves, responses)
-        self._spectrum_records = list(map(describe_curve, spectra, curves))
-        filters = map(describe_curve, self._bands.values(), responses)
-        self._inputs: dict[str, Any] = {
-            "system": self._system,
-            "filters": dict(zip(self._bands, filters, strict=True)),
-            "vega": None,
-            "cosmology": self._cosmology and _cosmology.describe(self._cosmology),
-        }
-
-        self._vega, self._zero_points = None, np.zeros(len(responses))
-        if self._system == "Vega":
-            self._vega = load_spectrum("vega" if vega is None else vega)
-            curve = tabulate_spectrum(self._vega, blue, red)
-            self._inputs["vega"] = describe_curve(self._vega, curve)
-            star = Engine([curve], responses)
-            star.check_coverage(np.zeros(1))
-            self._zero_points = _smooth(star, _NO_GAS, np.zeros(1))[0][0, :, 0]
-            if not np.isfinite(self._zero_points).all():
-                dark = responses[np.argmin(np.isfinite(self._zero_points))].name
-                raise ValueError(f"Vega has no flux in the band {dark!r}. Use AB.")
 
     @abstractmethod
     def _wrap(self, results: list[Photometry]) -> Result:
         """Return the results, of which there is one for each spectrum."""
-
-    @property
-    def bands(self) -> Mapping[str, Any]:
-        """The synphot bandpasses, by label."""
-        return MappingProxyType(self._bands)
-
-    @property
-    def model(self) -> IGMTransmission:
-        """The model of the IGM."""
-        return self._model
-
-    @property
-    def system(self) -> str:
-        """``"AB"`` or ``"Vega"``."""
-        return self._system
-
-    @property
-    def cosmology(self) -> Any:
-        """The astropy cosmology that gives distances, or None."""
-        return self._cosmology
-
-    @property
-    def references(self) -> tuple[str, ...]:
-        """The papers to cite for exactly this model, and these spectra and filters."""
-        return self._cite(self._spectrum_records, self._model)
-
-    def _cite(self, spectra: list[dict[str, Any]], *models: Any) -> tuple[str, ...]:
-        records = [*spectra, *self._inputs["filters"].values(), self._inputs["vega"]]
-        papers = [paper for r in records if r for paper in r["references"]]
-        return tuple(dict.fromkeys([*references_of(*models), *papers]))
-
-    def _record(self, spectrum: int, igm: str, *models: Any) -> dict[str, Any]:
-        """Return the inputs of one result."""
-        own = self._spectrum_records[spectrum]
-        papers = list(self._cite([own], *models))
-        return {"igm": igm, "spectrum": own, **self._inputs, "references": papers}
 
     def _results(
         self,
@@ -144,7 +60,8 @@ class Instrument(ABC, Generic[Result]):
     ) -> Result:
         """Put AB magnitudes at 10 pc on the system and at their distance."""
         shift = distance_modulus(self._cosmology, np.nan_to_num(z)).ravel()
-        shift = shift - self._zero_points[:, None]
+        zero_points = self._mean_zero_points if indices is None else self._zero_points
+        shift = shift - zero_points[:, None]
         for array in found:
             array += shift
         # A NaN anywhere makes the minimum NaN.
@@ -162,9 +79,9 @@ class Instrument(ABC, Generic[Result]):
         models = [origin.model]
         if indices is not None:
             # Given sightlines need not come from the model's own absorbers.
-            known = isinstance(origin.distribution, Model)
+            is_model = isinstance(origin.distribution, Model)
             models = [
-                origin.distribution if known else None,
+                origin.distribution if is_model else None,
                 *gas_of(self._model).terms,
             ]
         common, n_bands = shape if z.ndim else (1,) * len(shape), len(self._bands)
@@ -179,14 +96,40 @@ class Instrument(ABC, Generic[Result]):
         return self._wrap(results)
 
     def _reserve(self, z: np.ndarray, n: int) -> None:
-        """Refuse, before any work, a run that cannot be done."""
-        self._engine.check_coverage(known(z))
-        check_limit(
-            "max_array_size",
-            float(n) * np.prod(self._engine.shape) * (2 if z.ndim else 1),
-            "magnitudes",
-            Remedy("stream", "Use simulate_chunks or simulate_to"),
-        )
+        """Refuse, before any work, a run of sightlines that cannot be done."""
+        self._check_size(z, n, Remedy("stream", "Use simulate_chunks or simulate_to"))
+        self._engine.check_coverage(known(z), gas_of(self._model), mean=False)
+
+    def _check_size(self, z: np.ndarray, n: int, advice: str | Remedy) -> None:
+        # A catalogue also holds each source's magnitudes with no IGM.
+        size = float(n) * np.prod(self._engine.shape) * (2 if z.ndim else 1)
+        check_limit("max_array_size", size, "magnitudes", advice)
+
+    def _means(
+        self,
+        out: np.ndarray,
+        task: mean_flux.Task,
+        gas: Gas,
+        z: np.ndarray,
+        runner: Runner | None = None,
+        progress: bool | None = None,
+    ) -> np.ndarray:
+        """Fill and return `out` by spectrum and redshift, for the 1-D `z`."""
+        engine = self._engine
+        engine.check_coverage(known(z), gas)
+        with Progress(z.size * len(engine.stacks), progress) as line:
+            return mean_flux.fill(
+                out, task, engine.stacks, engine.responses, gas, z, runner, line.advance
+            )
+
+    def _smooth(self, gas: Gas, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return AB magnitudes with the mean gas and without, by spectrum, band, z."""
+        self._check_size(z, z.size, "Take fewer redshifts at a time")
+        bands, spectra = self._engine.shape
+        flux = np.empty((2, spectra, bands, z.size))
+        task = mean_flux.with_and_without_gas
+        self._means(flux.transpose(1, 3, 2, 0), task, gas, z.ravel())
+        return magnitudes(flux[0]), magnitudes(flux[1])
 
     def _run(
         self, job: Job, source: Source, progress: bool | None
@@ -215,7 +158,7 @@ class Instrument(ABC, Generic[Result]):
         sightlines: Sightline | Sightlines,
         *,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> Result:
@@ -227,11 +170,17 @@ class Instrument(ABC, Generic[Result]):
             The absorbers, and the redshifts of the sources.
         workers, executor, chunk_size, progress : optional
             As for `simulate`.
+
+        Returns
+        -------
+        Photometry
+            A row for each sightline. A `TemplateGrid` gives a dict of them, by label.
         """
         job = self._job(
             gas_of(self._model).along(sightlines), workers, executor, chunk_size
         )
         source = Given(sightlines._z, sightlines._draw)
+        warn_of_sentinels(source.z, stacklevel=3)
         found = self._run(job, source, progress)
         origin = sightlines._origin.seen_through(self._model)
         shape = () if isinstance(sightlines, Sightline) else (len(source),)
@@ -241,12 +190,12 @@ class Instrument(ABC, Generic[Result]):
 
     def simulate(
         self,
-        z: Any,
+        z: ArrayLike,
         n: int | None = None,
-        rng: Any = None,
+        rng: int | np.random.Generator | None = None,
         *,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> Result:
@@ -272,6 +221,11 @@ class Instrument(ABC, Generic[Result]):
             Sightlines in each task; by default chosen to suit the run.
         progress : bool, optional
             Show progress. By default long runs do, in a terminal or notebook.
+
+        Returns
+        -------
+        Photometry
+            A row for each sightline. A `TemplateGrid` gives a dict of them, by label.
         """
         job = self._job(gas_of(self._model), workers, executor, chunk_size)
         request = request_of(self._model.absorbers, z, n, rng)
@@ -280,23 +234,30 @@ class Instrument(ABC, Generic[Result]):
 
     def simulate_chunks(
         self,
-        z: Any,
+        z: ArrayLike,
         n: int | None = None,
-        rng: Any = None,
+        rng: int | np.random.Generator | None = None,
         *,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         chunk_size: int = CHUNK_SIZE,
         progress: bool | None = None,
     ) -> Iterator[Result]:
-        """Yield the result of `simulate` in order, a chunk at a time.
+        """Return the result of `simulate` in order, a chunk at a time.
 
         Parameters
         ----------
-        z, n, rng, workers, executor, progress
+        z, n, rng, workers, executor : optional
             As for `simulate`.
         chunk_size : int, optional
             Sightlines in each chunk. Workers share the work of one chunk.
+        progress : bool, optional
+            As for `simulate`.
+
+        Returns
+        -------
+        iterator of Photometry
+            The chunks. A `TemplateGrid` gives a dict of them for each, by label.
         """
         job = self._job(gas_of(self._model), workers, executor)
         request = request_of(self._model.absorbers, z, n, rng)
@@ -318,32 +279,40 @@ class Instrument(ABC, Generic[Result]):
             for part in map(request.rows, parts):
                 yield self._drawn(part, job.run(part, line.advance), origin)
 
-    def observe_mean(self, z: Any) -> Result:
+    def observe_mean(self, z: ArrayLike) -> Result:
         """Return the photometry through the mean IGM: the magnitudes of mean fluxes.
 
         Parameters
         ----------
         z : float or array_like
             Redshifts of the source. A masked one gives NaN.
+
+        Returns
+        -------
+        Photometry
+            In the shape of `z`. A `TemplateGrid` gives a dict of them, by label.
         """
         z = source_redshifts(z)
-        self._reserve(z, z.size)
         if self._model.absorbers is not None:
             self._model.absorbers._review(known(z))
-        found = _smooth(self._engine, gas_of(self._model), z.ravel())
+        found = self._smooth(gas_of(self._model), z)
         return self._results(z, found, z.shape, None, Origin(model=self._model), "mean")
 
-    def observe_intrinsic(self, z: Any) -> Result:
+    def observe_intrinsic(self, z: ArrayLike) -> Result:
         """Return the photometry with no IGM.
 
         Parameters
         ----------
         z : float or array_like
             Redshifts of the source. A masked one gives NaN.
+
+        Returns
+        -------
+        Photometry
+            In the shape of `z`. A `TemplateGrid` gives a dict of them, by label.
         """
         z = source_redshifts(z)
-        self._reserve(z, z.size)
-        found = _smooth(self._engine, _NO_GAS, z.ravel())
+        found = self._smooth(NO_GAS, z)
         return self._results(z, found, z.shape, None, Origin(), "none")
 
 
@@ -360,15 +329,3 @@ def zero_points_of(instrument: Instrument[Any]) -> np.ndarray:
 def inputs_of(instrument: Instrument[Any], spectrum: int = 0) -> dict[str, Any]:
     """Return what a result of drawn sightlines records, for one of the spectra."""
     return instrument._record(spectrum, "sightlines", instrument.model)
-
-
-def _smooth(engine: Engine, gas: Gas, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return AB magnitudes with the mean IGM and without, by spectrum, band and z."""
-    flux = np.full((2, *engine.shape[::-1], z.size), np.nan)
-    places = np.flatnonzero(~np.isnan(z))
-    for source, rows in groups(z[places]):
-        for band in range(len(engine.bands)):
-            cells = engine.exact(gas, band, source, mean=True)
-            pair = np.array([cells.flux[0].sum(axis=-1), cells.intrinsic[0]])
-            flux[:, :, band, places[rows]] = pair[..., None]
-    return magnitudes(flux[0]), magnitudes(flux[1])

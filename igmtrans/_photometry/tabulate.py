@@ -1,7 +1,6 @@
 """synphot spectra and bandpasses as plain tables that are linear between their rows."""
 
 import hashlib
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,17 +8,23 @@ from synphot import Empirical1D
 
 from .._config import check_limit
 from .._numerics import log_grid
-from .band_integrals import Curve
+from .linear_curves import Curve
+from .model_features import feature_ranges, probes
 
-_TOLERANCE = 1e-5
+# How far a table may stray from its model, halfway between two rows and elsewhere.
+_TOLERANCE, _MISSED = 1e-5, 1e-4
+# The first step in ln(wavelength), and the one at which a jump counts as located.
+_FIRST_STEP, _FINEST = 2.0**-9, 1e-9
+# Values this far below the peak count as zero.
+_NEGLIGIBLE = 1e-40
 
 
 def tabulate_band(band: Any, label: str) -> Curve:
     """Return a response from where it first rises to where it last falls."""
     if isinstance(band.model, Empirical1D):
         wave, response = _table(band.model)
-    elif (waveset := _waveset(band)).size:
-        wave, response = _follow(band, waveset[0], waveset[-1], label)
+    elif (known := np.append(_waveset(band), feature_ranges(band.model))).size:
+        wave, response = _follow(band, known.min(), known.max(), label)
     else:
         raise ValueError(
             f"The band {label!r} has no range of wavelengths. Multiply it by a Box1D."
@@ -37,19 +42,25 @@ def tabulate_band(band: Any, label: str) -> Curve:
 def tabulate_spectrum(spectrum: Any, low: float, high: float) -> Curve:
     """Return the photon flux over the range it covers, or from `low` to `high` Å."""
     name = spectrum.meta["igmtrans"]["name"]
+    gaps = tuple(map(tuple, spectrum.meta["igmtrans"].get("gaps", ())))
     if isinstance(spectrum.model, Empirical1D):
-        return Curve(name, *_table(spectrum.model))
+        return Curve(name, *_table(spectrum.model), gaps)
     start, stop, _ = _coverage(spectrum.model)
     start, stop = start or min(low, stop / 2), stop if stop < np.inf else high
     if start >= stop:
         raise ValueError(f"The tables in the spectrum {name!r} share no wavelengths.")
-    return Curve(name, *_follow(spectrum, start, stop, name))
+    return Curve(name, *_follow(spectrum, start, stop, name), gaps)
 
 
-def describe_curve(source: Any, curve: Curve) -> dict[str, Any]:
+def provenance_of(source: Any) -> dict[str, Any]:
+    """Return the name, source and references of a loaded spectrum or band."""
+    return dict(source.meta["igmtrans"])
+
+
+def describe_curve(provenance: dict[str, Any], curve: Curve) -> dict[str, Any]:
     """Return what a result records of an input: enough to tell it from any other."""
     digest = hashlib.sha256(np.array([curve.wave, curve.values], "<f8").tobytes())
-    return {**source.meta["igmtrans"], "sha256": digest.hexdigest()}
+    return {**provenance, "sha256": digest.hexdigest()}
 
 
 def _table(model: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -92,33 +103,46 @@ def _coverage(model: Any) -> _Range:
 def _follow(
     curve: Any, low: float, high: float, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sample a model, halving every step over which it is not straight."""
+    """Sample a model until straight lines between the samples follow it."""
 
     def evaluate(wave: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            # A black body overflows, harmlessly, far out in its tail.
-            warnings.filterwarnings("ignore", ".*overflow")
+        if not wave.size:
+            return wave
+        # A black body overflows, harmlessly, far out in its tail.
+        with np.errstate(all="ignore"):
             values = np.broadcast_to(curve(wave).value, wave.shape)
         if not np.isfinite(values).all():
             where = wave[np.argmin(np.isfinite(values))]
             raise ValueError(f"{name!r} is not finite at {where:g} Å.")
         return values
 
-    wave = log_grid(low, high, 2.0**-9, _waveset(curve))
+    wave = log_grid(low, high, _FIRST_STEP, _waveset(curve))
     values = evaluate(wave)
-    floor = 1e-40 * np.abs(values).max()
-    rough = np.arange(wave.size - 1)
-    while rough.size:
-        rough = rough[wave[rough + 1] > wave[rough] * (1 + 1e-9)]
-        middle = (wave[rough] + wave[rough + 1]) / 2
-        found = evaluate(middle) if rough.size else middle
-        error = np.abs(found - (values[rough] + values[rough + 1]) / 2)
-        bent = error > _TOLERANCE * np.abs(found) + floor
-        rough = rough[bent]
-        wave = np.insert(wave, rough + 1, middle[bent])
-        values = np.insert(values, rough + 1, found[bent])
+    # A feature narrower than a step shows only where the model's parts point to it.
+    suspects = probes(curve.model, low, high)
+    expected = evaluate(suspects)
+    floor = _NEGLIGIBLE * np.abs(np.append(values, expected)).max()
+    steps = np.arange(wave.size - 1)
+    while steps.size:
+        # Halve each step over which the model is not straight.
+        steps = steps[wave[steps + 1] > wave[steps] * (1 + _FINEST)]
+        new = (wave[steps] + wave[steps + 1]) / 2
+        found = evaluate(new)
+        error = np.abs(found - (values[steps] + values[steps + 1]) / 2)
+        wrong = error > _TOLERANCE * np.abs(found) + floor
+        if not wrong.any():
+            new, found = suspects, expected
+            steps = np.searchsorted(wave, new) - 1
+            error = np.abs(found - np.interp(new, wave, values))
+            nearby = np.maximum(np.abs(values[steps]), np.abs(values[steps + 1]))
+            wrong = error > _MISSED * nearby + floor
+            wrong &= wave[steps + 1] > wave[steps] * (1 + _FINEST)
+        places = steps[wrong] + 1
+        wave = np.insert(wave, places, new[wrong])
+        values = np.insert(values, places, found[wrong])
         check_limit("max_grid_size", wave.size, f"points in {name!r}", "Tabulate it")
-        rough = ((rough + np.arange(rough.size))[:, None] + [0, 1]).ravel()
+        places += np.arange(places.size)
+        steps = np.union1d(places - 1, places)
     changes = values[1:] != values[:-1]
     needed = np.append(True, changes) | np.append(changes, True)
     return wave[needed], values[needed]

@@ -1,29 +1,47 @@
 """Many spectra behind the same sightlines."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from types import MappingProxyType
 from typing import Any
 
-from astropy.cosmology import Planck18
+import astropy.units as u
+import numpy as np
+from astropy.cosmology import FLRW, Planck18
+from numpy.typing import ArrayLike
+from synphot import SourceSpectrum
 
+from .._config import check_limit
+from .._parallel import Runner
 from .._spectra import load_spectrum
+from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
+from . import flux_scatter, mean_flux
+from .distance import distance_modulus
 from .instrument import DEFAULT_MODEL, Instrument
 from .labels import labelled
+from .masked_redshifts import known, source_redshifts
 from .photometry_result import Photometry
+from .template_array import TemplateArray, is_template_array
+
+_NANOJANSKY = 1e-32  # erg/s/cm^2/Hz
 
 
 class TemplateGrid(Instrument[dict[str, Photometry]]):
     """Many spectra behind the same sightlines, with the IGM's work done once.
 
     Its methods are those of `Photometer`, and return a dict from each spectrum's
-    label to its `Photometry`.
+    label to its `Photometry`. For a photometric-redshift likelihood, `flux_cube` and
+    `flux_covariance` return plain arrays.
 
     Parameters
     ----------
-    spectra : list or mapping
-        Whatever `load_spectrum` takes, or a mapping from labels to that.
-    bands, model, system, vega, cosmology
+    spectra : list, mapping or pair of Quantity
+        A list of whatever `load_spectrum` takes, or a mapping from labels to that. Or
+        a pair ``(wavelength, flux)`` in the rest frame, where `flux` has a row for
+        each template, and is a luminosity or is seen from 10 pc. The rows are
+        labelled ``spectrum_1``, ``spectrum_2`` and so on.
+    bands, model, system, vega, cosmology : optional
         As for `Photometer`.
 
     Examples
@@ -44,19 +62,133 @@ class TemplateGrid(Instrument[dict[str, Photometry]]):
         model: IGMTransmission | str = DEFAULT_MODEL,
         system: str = "AB",
         vega: Any = None,
-        cosmology: Any = Planck18,
+        cosmology: FLRW | None = Planck18,
     ) -> None:
-        self._spectra = labelled(spectra, load_spectrum, "spectra")
-        members = list(self._spectra.values())
+        self._spectra: Mapping[str, SourceSpectrum]
+        members: list[SourceSpectrum] | TemplateArray
+        if is_template_array(spectra):
+            members = self._spectra = TemplateArray(*spectra)
+        else:
+            self._spectra = labelled(spectra, load_spectrum, "spectra")
+            members = list(self._spectra.values())
         super().__init__(members, bands, model, system, vega, cosmology)
 
     def _wrap(self, results: list[Photometry]) -> dict[str, Photometry]:
         return dict(zip(self._spectra, results, strict=True))
 
     @property
-    def spectra(self) -> Mapping[str, Any]:
+    def spectra(self) -> Mapping[str, SourceSpectrum]:
         """The synphot spectra, by label."""
         return MappingProxyType(self._spectra)
+
+    def flux_cube(
+        self,
+        z: ArrayLike,
+        *,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> u.Quantity:
+        """Return each template's flux through the mean IGM, by redshift and band.
+
+        These are the fluxes of `observe_mean`, at the source's distance and good to
+        0.001 mag. They do not depend on the magnitude system.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts, in any order. A masked one gives NaN.
+        workers, executor, progress : optional
+            As for `simulate`. They do not change the numbers.
+
+        Returns
+        -------
+        Quantity
+            The mean f_nu in nJy. Its axes are the template, those of `z`, and the band.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import numpy as np
+        >>> import igmtrans as igm
+        >>> wave = np.geomspace(100, 20_000, 500) * u.AA
+        >>> flux = (wave / wave[0]) ** np.array([[-0.5], [0], [0.5]]) * u.Jy
+        >>> grid = igm.TemplateGrid((wave, flux), ["sdss_u", "sdss_g"])
+        >>> grid.flux_cube([2, 2.5, 3, 3.5]).shape
+        (3, 4, 2)
+        """
+        z, runner = source_redshifts(z), Runner(workers, executor)
+        return self._moment(1, mean_flux.through_gas, z, runner, progress)
+
+    def flux_covariance(
+        self,
+        z: ArrayLike,
+        *,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> u.Quantity:
+        """Return the covariance between bands of each template's flux over sightlines.
+
+        No sightline is drawn, so there is no seed and no sampling noise. The result is
+        positive semi-definite, and is zero if the model's sightlines are all alike.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts, in any order. A masked one gives NaN.
+        workers, executor, progress : optional
+            As for `simulate`. They do not change the numbers.
+
+        Returns
+        -------
+        Quantity
+            The covariance about `flux_cube`, in nJy^2. Its axes are the template,
+            those of `z`, a band and a band.
+
+        Notes
+        -----
+        With W a template's mean flux by band and cell of wavelength, and C the
+        covariance between cells of the transmission over its mean, this is
+
+        .. math:: W C W^T.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import igmtrans as igm
+        >>> grid = igm.TemplateGrid([igm.bpass(10 * u.Myr)], ["sdss_u", "sdss_g"])
+        >>> grid.flux_covariance([3, 3.5, 4]).shape
+        (1, 3, 2, 2)
+        """
+        z, runner = source_redshifts(z), Runner(workers, executor)
+        return self._moment(2, flux_scatter.covariance, z, runner, progress)
+
+    def _moment(
+        self,
+        order: int,
+        task: mean_flux.Task,
+        z: np.ndarray,
+        runner: Runner,
+        progress: bool | None,
+    ) -> u.Quantity:
+        """Return a `task`'s products of `order` fluxes, at the source's distance."""
+        bands, spectra = self._engine.shape
+        axes = (bands,) * order
+        check_limit(
+            "max_array_size",
+            float(z.size) * spectra * bands**order,
+            f"values for {spectra:,} templates, {z.size:,} redshifts and {bands} bands",
+            "Take fewer redshifts or templates at a time",
+        )
+        if self._model.absorbers is not None:
+            self._model.absorbers._review(known(z))
+        result = np.empty((spectra, z.size, *axes))
+        self._means(result, task, gas_of(self._model), z.ravel(), runner, progress)
+        modulus = distance_modulus(self._cosmology, np.nan_to_num(z).ravel())
+        scale = 10 ** (-0.4 * modulus) / _NANOJANSKY
+        result *= (scale**order).reshape(z.size, *(1,) * order)
+        return result.reshape(spectra, *z.shape, *axes) << u.nJy**order
 
     def __repr__(self) -> str:
         bands = ", ".join(self.bands)

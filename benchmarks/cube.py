@@ -1,0 +1,162 @@
+"""Benchmarks of template grids. Run this file to choose the model."""
+
+import os
+import sys
+
+# Before numpy loads, so that "one core" is true of both sides.
+for library in ("OMP", "OPENBLAS", "MKL"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+import astropy.units as u  # noqa: E402
+import numpy as np  # noqa: E402
+from measure import at_most, faster, race, within  # noqa: E402
+from synphot.units import FLAM, PHOTLAM  # noqa: E402
+
+import igmtrans as igm  # noqa: E402
+
+MODEL = "harrison2011"
+BANDS = [f"lsst_{x}" for x in "ugrizy"] + [f"euclid_{x}" for x in ("vis", *"yjh")]
+Z = np.linspace(0.02, 6, 300)
+PRODUCT = "the plain product"
+# Planck's constant, in the units that turn a photon flux into nJy.
+PLANCK = 6.62607015e-27 / 1e-32
+
+
+def templates(count):
+    """Return wavelengths, and photon fluxes of ten ages with a range of reddening."""
+    stars = [igm.bpass(age * u.Myr) for age in np.geomspace(2, 900, 10)]
+    wave = stars[0].waveset.value
+    photons = np.array([spectrum(wave).value for spectrum in stars])
+    dust = np.exp(-np.linspace(0, 3, count // 10)[:, None] * 1500 / wave.clip(912))
+    return wave, (photons * dust[:, None]).reshape(count, -1)
+
+
+def grid_of(wave, photons, model):
+    spectra = wave * u.AA, photons << PHOTLAM
+    return igm.TemplateGrid(spectra, BANDS, model=model, cosmology=None)
+
+
+def plain_product(wave, photons, model, z=Z):
+    """Sample each band and the mean IGM on the templates' grid, and multiply once."""
+    model = igm.IGMTransmission.preset(model)
+    bands = [igm.load_filter(name) for name in BANDS]
+    tables = [(band.waveset.value, band(band.waveset).value) for band in bands]
+    areas = [np.trapezoid(response / at, at) for at, response in tables]
+    weights, steps = np.empty((z.size, len(bands), wave.size)), np.gradient(wave)
+    for rows, source in zip(weights, z, strict=True):
+        seen = wave * (1 + source)
+        light = model.mean_transmission(seen * u.AA, source).value * steps
+        light *= PLANCK * (1 + source)
+        for row, table, area in zip(rows, tables, areas, strict=True):
+            row[:] = np.interp(seen, *table, left=0, right=0) * light / area
+    flux = photons @ weights.reshape(-1, wave.size).T
+    return flux.reshape(len(photons), z.size, len(bands))
+
+
+def cube_error(cube, wave, photons, model):
+    """Return the largest difference in mag, up to 10 mag, from sums on a fine grid."""
+    model, at = igm.IGMTransmission.preset(model), np.arange(2900.01, 21100, 0.02)
+    responses = np.array([igm.load_filter(name)(at).value for name in BANDS])
+    responses *= PLANCK / (responses / at).sum(axis=1, keepdims=True)
+    worst = 0
+    for i in range(9, Z.size, 29):
+        clear = model.mean_transmission(at * u.AA, Z[i]).value
+        for row in range(0, len(photons), 333):
+            light = np.interp(at / (1 + Z[i]), wave, photons[row])
+            exact = responses @ (light * clear)
+            seen = exact > 1e-4 * (responses @ light)
+            errors = 2.5 * np.log10(cube[row, i, seen] / exact[seen])
+            worst = max(worst, abs(errors).max())
+    return worst
+
+
+def scatter_error(covariance, wave, photons, model):
+    """Return the largest relative difference of a band's scatter from sightlines'."""
+    rows, worst = [0, len(photons) - 1], 0
+    grid = grid_of(wave, photons[rows], model)
+    for i in np.searchsorted(Z, [2.8, 3.3, 4, 5]):
+        results = grid.simulate(Z[i], 200_000, rng=1, progress=False).values()
+        for row, result in zip(rows, results, strict=True):
+            for j, band in enumerate(BANDS):
+                flux = 10 ** (-0.4 * (result.magnitude(band).value - 31.4))
+                # A sample tells nothing of a band that hardly varies, or is rarely lit.
+                if 1e-3 < flux.std() / flux.mean() < 3:
+                    ratio = np.sqrt(covariance[row, i, j, j]) / flux.std()
+                    worst = max(worst, abs(ratio - 1))
+    return worst
+
+
+def template_cube(model=MODEL):
+    wave, photons = templates(1000)
+    found = {}
+
+    def run(method):
+        grid = grid_of(wave, photons, model)
+        found[method] = getattr(grid, method)(Z, progress=False).value
+
+    ours, theirs, second = race(
+        lambda: run("flux_cube"),
+        lambda: found.update(plain=plain_product(wave, photons, model)),
+        lambda: run("flux_covariance"),
+        rounds=3,
+    )
+    error, plain = (
+        cube_error(found[key], wave, photons, model) for key in ("flux_cube", "plain")
+    )
+    note = f"; within {within(error, 1e-3, 'The cube')} mag, the other {plain:.0e}"
+    job = f"Cube of 1,000 templates, 300 redshifts, ten bands, {model}"
+    yield at_most(job, PRODUCT, ours, theirs, 2, note)
+    error = scatter_error(found["flux_covariance"], wave, photons, model)
+    note = f"; scatter within {within(error, 0.1, 'The scatter')} of sightlines'"
+    yield at_most("Its covariance", PRODUCT, second, theirs, 30, note)
+
+
+def cube_growth(model=MODEL):
+    wave, many = templates(10_000)
+    few, dense = many[::10].copy(), np.linspace(Z[0], Z[-1], 10 * Z.size)
+    base, by_template, by_redshift = race(
+        lambda: grid_of(wave, few, model).flux_cube(Z, progress=False),
+        lambda: grid_of(wave, many, model).flux_cube(Z, progress=False),
+        lambda: grid_of(wave, few, model).flux_cube(dense, progress=False),
+        rounds=2,
+    )
+    yield at_most("Ten times the templates", "that cube", by_template, base, 12)
+    yield at_most("Ten times the redshifts", "that cube", by_redshift, base, 12)
+
+
+def cube_against_eazy(model=MODEL):
+    from eazy.filters import FilterDefinition
+    from eazy.photoz import TemplateGrid
+    from eazy.templates import Template
+
+    wave, photons = templates(1000)
+    # eazy does one template at a time, so a few give its time for each.
+    some = photons[::333]
+    f_lambda = (some * PHOTLAM).to_value(FLAM, u.spectral_density(wave * u.AA))
+    spectra = [Template(arrays=(wave, row), name="bpass") for row in f_lambda]
+    filters = [
+        FilterDefinition(name, band.waveset.value, band(band.waveset).value)
+        for name, band in zip(BANDS, map(igm.load_filter, BANDS), strict=True)
+    ]
+    peers = []
+    ours, theirs = race(
+        lambda: grid_of(wave, photons, model).flux_cube(Z, progress=False),
+        lambda: peers.append(
+            TemplateGrid(Z, spectra, filters=filters, n_proc=-1, verbose=0)
+        ),
+        rounds=2,
+    )
+    # eazy has its own units, so compare colours, through the IGM that it uses.
+    ratio = peers[0].tempfilt.swapaxes(0, 1)[:, Z < 3]
+    ratio = ratio / grid_of(wave, some, "inoue2014").flux_cube(Z[Z < 3]).value
+    error = abs(2.5 * np.log10(ratio / ratio[..., -1:])).max()
+    note = f"; colours below z = 3 within {within(error, 0.05, 'eazy')} mag"
+    job = "The same cube; per template"
+    against = f"eazy's template grid of {len(some)}"
+    yield faster(job, against, ours / len(photons), theirs / len(some), note=note)
+
+
+if __name__ == "__main__":
+    for benchmark in (template_cube, cube_growth, cube_against_eazy):
+        for line in benchmark(*sys.argv[1:]):
+            print(*line, sep=" | ", flush=True)
