@@ -2,12 +2,18 @@
 
 import hashlib
 import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from astropy.cosmology import Planck18
+from astropy.cosmology import FLRW, Planck18
+from astropy.table import Table
+from astropy.units import Quantity
+from numpy.typing import ArrayLike
+from synphot import SourceSpectrum, SpectralElement
 
 from .. import _checks
 from .._errors import Argument, worded
@@ -20,6 +26,12 @@ from . import run_folder as folders
 from .instrument import CHUNK_SIZE, DEFAULT_MODEL, Instrument
 from .masked_redshifts import request_of
 from .photometry_result import Photometry, contents_of
+
+# Besides a synphot object, the usual ways to give a spectrum or a filter.
+Tabulated: TypeAlias = str | os.PathLike[str] | Table | tuple[Quantity, ArrayLike]
+SpectrumLike: TypeAlias = SourceSpectrum | Tabulated
+FilterLike: TypeAlias = SpectralElement | Tabulated
+Filters: TypeAlias = Sequence[FilterLike] | Mapping[str, FilterLike]
 
 # How many sightlines of a resumed run are made again, to see that they agree.
 _RECHECKED = 32
@@ -58,13 +70,13 @@ class Photometer(Instrument[Photometry]):
 
     def __init__(
         self,
-        spectrum: Any,
-        bands: Any,
+        spectrum: SpectrumLike,
+        bands: Filters,
         *,
         model: IGMTransmission | str = DEFAULT_MODEL,
         system: str = "AB",
-        vega: Any = None,
-        cosmology: Any = Planck18,
+        vega: SpectrumLike | None = None,
+        cosmology: FLRW | str | None = Planck18,
     ) -> None:
         self._spectrum = load_spectrum(spectrum)
         super().__init__([self._spectrum], bands, model, system, vega, cosmology)
@@ -73,7 +85,7 @@ class Photometer(Instrument[Photometry]):
         return results[0]
 
     @property
-    def spectrum(self) -> Any:
+    def spectrum(self) -> SourceSpectrum:
         """The synphot spectrum, in the rest frame as seen from 10 pc."""
         return self._spectrum
 
@@ -81,7 +93,7 @@ class Photometer(Instrument[Photometry]):
         name = self._spectrum_records[0]["name"]
         return f"<Photometer ({self.system}) of {name}: {', '.join(self.bands)}>"
 
-    def _with(self, spectrum: Any, bands: Any) -> "Photometer":
+    def _with(self, spectrum: SpectrumLike, bands: Filters) -> "Photometer":
         return Photometer(
             spectrum,
             bands,
@@ -92,7 +104,12 @@ class Photometer(Instrument[Photometry]):
         )
 
     def normalized(
-        self, magnitude: Any, band: Any, z: float, *, through_igm: bool = False
+        self,
+        magnitude: float | Quantity,
+        band: FilterLike,
+        z: float,
+        *,
+        through_igm: bool = False,
     ) -> "Photometer":
         """Return a photometer whose spectrum is scaled to a magnitude in a band.
 
@@ -116,8 +133,10 @@ class Photometer(Instrument[Photometry]):
         given = _checks.magnitudes(magnitude, self.system, "magnitude")
         wanted = _checks.parameter(given, "magnitude")
         z = _checks.redshift(z)
-        own = isinstance(band, str) and band in self.bands
-        probe = self._with(self.spectrum, {band: self.bands[band]} if own else [band])
+        if isinstance(band, str) and band in self.bands:
+            probe = self._with(self.spectrum, {band: self.bands[band]})
+        else:
+            probe = self._with(self.spectrum, [band])
         seen = probe.observe_mean(z) if through_igm else probe.observe_intrinsic(z)
         excess = float(seen.magnitude(0).value) - wanted
         if not abs(excess) < 500:
@@ -138,12 +157,12 @@ class Photometer(Instrument[Photometry]):
     def simulate_to(
         self,
         folder: str | os.PathLike[str],
-        z: Any,
+        z: ArrayLike,
         n: int | None = None,
-        rng: Any = None,
+        rng: int | np.random.Generator | None = None,
         *,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         chunk_size: int | None = None,
         progress: bool | None = None,
     ) -> list[Path]:

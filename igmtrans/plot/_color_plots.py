@@ -26,7 +26,7 @@ def color_color(
     y: tuple[Band, Band],
     *,
     n: int = 1000,
-    rng: Any = None,
+    rng: int | np.random.Generator | None = None,
     percentiles: tuple[float, float] = (16, 84),
     label: str | None = None,
     color: ColorType | None = None,

@@ -38,7 +38,7 @@ def transmission(
     *,
     edges: u.Quantity | None = None,
     n: int | None = None,
-    rng: Any = None,
+    rng: int | np.random.Generator | None = None,
     percentiles: tuple[float, float] | None = (16, 84),
     singles: int | None = None,
     label: str | None = None,
