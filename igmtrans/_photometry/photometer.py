@@ -176,10 +176,20 @@ class Photometer(Instrument[Photometry]):
         ----------
         folder : str or path-like
             A new or empty folder, or that of the run to resume.
-        z, n, rng, workers, executor, progress
-            As for `simulate`. With no `rng`, a resumed run keeps its seed.
+        z : float or array_like
+            The source's redshift, or a catalogue, in which some may be masked.
+        n : int, optional
+            The number of sightlines, if `z` is a single redshift.
+        rng : int or numpy.random.Generator, optional
+            The seed. By default a fresh one, or that of the run which is resumed.
+        workers : int, optional
+            The number of threads, or of an executor's workers, as for `simulate`.
+        executor : concurrent.futures.Executor or distributed.Client, optional
+            Where to run the work.
         chunk_size : int, optional
             Sightlines in each file: a million, or what the resumed run has.
+        progress : bool, optional
+            Show progress. By default long runs do, in a terminal or notebook.
 
         Returns
         -------
