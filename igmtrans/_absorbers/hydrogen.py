@@ -11,23 +11,38 @@ LIGHT_SPEED = 299792.458  # km/s
 LIMIT = 911.8  # Å
 LIMIT_CROSS_SECTION = 6.3e-18  # cm^2
 
+_SERIES_LIMIT = 911.7534  # Å, where the lines converge
+# The closed form of the strengths is for an infinitely heavy proton.
+_REDUCED_MASS_FACTOR = 1.0005
+# A line's rate to the ground state is this times f / wavelength**2, in Å^2/s.
+_RATE_PER_STRENGTH = 6.6702e15 / 3
+# sqrt(pi) e^2 / (m c), which times f wavelength / b is the central cross-section.
+_PEAK_PER_STRENGTH = 1.497364e-15
+_KM_PER_ANGSTROM = 1e-13
+
+# The upper level of each line. Ly-alpha and Ly-beta take their tabulated values.
 _n = np.arange(2.0, 41.0)
-WAVELENGTHS = 911.7534 / (1 - _n**-2)
+WAVELENGTHS = _SERIES_LIMIT / (1 - _n**-2)
 WAVELENGTHS[:2] = 1215.6701, 1025.7223
-# The closed form, with a factor for the proton's finite mass.
-STRENGTHS = 1.0005 * 2**8 / 3 * _n**5 * ((_n - 1) / (_n + 1)) ** (2 * _n)
+STRENGTHS = _REDUCED_MASS_FACTOR * 2**8 / 3 * _n**5 * ((_n - 1) / (_n + 1)) ** (2 * _n)
 STRENGTHS /= (_n**2 - 1) ** 4
 STRENGTHS[:2] = 0.4164, 0.07912
-# The rate to the ground state, times a fit (good to 1%) for the decays to other levels.
-DECAY_RATES = 6.6702e15 / 3 * STRENGTHS / WAVELENGTHS**2 * (1.3 - 0.85 * _n**-1.5)
+# All decays over those to the ground state: a fit that is good to 1%.
+_ALL_DECAYS = 1.3 - 0.85 * _n**-1.5
+DECAY_RATES = _RATE_PER_STRENGTH * STRENGTHS / WAVELENGTHS**2 * _ALL_DECAYS
 DECAY_RATES[:2] = 6.265e8, 1.897e8
 
 # Divided by b in km/s, these are the cross-section at line centre and Voigt's a.
-_PEAK = 1.497364e-15 * STRENGTHS * WAVELENGTHS
-_DAMPING = DECAY_RATES * WAVELENGTHS * 1e-13 / (4 * np.pi)
+PEAKS = _PEAK_PER_STRENGTH * STRENGTHS * WAVELENGTHS
+_DAMPING = DECAY_RATES * WAVELENGTHS * _KM_PER_ANGSTROM / (4 * np.pi)
 
 # A line is followed out to this optical depth.
 _CUT = 1e-5
+# So thick an absorber, in cm^-2, has its wings followed everywhere.
+_ENDLESS = 1e30
+# Exponentials that underflow are slow.
+_LARGEST_EXPONENT = 100
+_TABLE_END = 128
 _TABLE_STEP = 2.0**-8
 _BLOCK = 2**14
 
@@ -35,7 +50,7 @@ _BLOCK = 2**14
 @cache
 def _wing_table() -> np.ndarray:
     """Return (1 + x^2) H1(x), where Voigt's H(a, x) is exp(-x^2) + a H1(x) + O(a^2)."""
-    x = np.arange(_TABLE_STEP / 2, 128, _TABLE_STEP)
+    x = np.arange(_TABLE_STEP / 2, _TABLE_END, _TABLE_STEP)
     return (1 + x**2) * 2 / np.sqrt(np.pi) * (2 * x * dawsn(x) - 1)
 
 
@@ -58,7 +73,7 @@ class LineGrid:
         for first in range(0, WAVELENGTHS.size, step):
             lines = slice(first, first + step)
             centre = np.multiply.outer(WAVELENGTHS[lines], 1 + z)
-            peak = np.multiply.outer(_PEAK[lines], column / b)
+            peak = np.multiply.outer(PEAKS[lines], column / b)
             wing = peak * np.multiply.outer(_DAMPING[lines], 1 / b)
             core = np.log(np.maximum(peak / _CUT, 1))
             reach = np.sqrt(np.maximum(core, wing / (np.sqrt(np.pi) * _CUT)))
@@ -101,8 +116,13 @@ class LineGrid:
             depth *= wing[part].repeat(width)
             x *= x
             depth /= x + 1
-            # Exponentials that underflow are slow.
-            np.exp(-np.minimum(x, 100, out=x), out=x)
+            np.exp(-np.minimum(x, _LARGEST_EXPONENT, out=x), out=x)
             x *= peak[part].repeat(width)
             depth += x
             np.add.at(tau, pixel, depth)
+
+
+def cross_section(rest: np.ndarray, b: float) -> np.ndarray:
+    """Return the cross-section in cm^2 of all the lines, at ascending `rest` in Å."""
+    depth = LineGrid(rest).depth(np.zeros(1), np.array([_ENDLESS]), np.array([b]))
+    return depth / _ENDLESS

@@ -5,17 +5,25 @@ absorbers whose edges lie to the red.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from .._absorbers.draw import Draw
-from .._absorbers.hydrogen import LIMIT, LineGrid
+from .._absorbers.hydrogen import LIMIT
+from .._absorbers.line_mesh import ForestLines
 from .._absorbers.population import Absorbers
-from .._numerics import blocks
+from .._numerics import Locator, blocks
 
 _BLOCK = 2**16
 # Opaque at any wavelength, yet far from overflow.
 _OPAQUE = 1e200
+# Past this depth the transmission underflows, so lines can change nothing.
+_DARK = 708.0
+# The edge of a thinner absorber is moved to the nearest border between cells.
+_THIN = 2e-4
+# A product with this is the next lower float.
+_JUST_BELOW = 1 - 2.0**-53
 
 
 def edges_of(draw: Draw) -> np.ndarray:
@@ -27,9 +35,14 @@ def running_sums(draw: Draw, edges: np.ndarray) -> np.ndarray:
     """Return the c that holds just below each of the absorbers' `edges`."""
     sums = np.minimum(draw.tau, _OPAQUE)
     sums /= edges * edges * edges
-    redder = np.repeat(draw.offsets[1:], draw.counts) - np.arange(1, sums.size + 1)
+    return _sums_onward(sums, draw.counts)
+
+
+def _sums_onward(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Add to each item, in place, those after it in its run; runs have `counts`."""
+    redder = np.repeat(np.cumsum(counts), counts) - np.arange(1, sums.size + 1)
     # A cumsum over all sightlines would lose thin absorbers beside a thick one.
-    shift, most = 1, draw.counts.max(initial=0)
+    shift, most = 1, counts.max(initial=0)
     while shift < most:
         sums[:-shift] += sums[shift:] * (redder[:-shift] >= shift)
         shift *= 2
@@ -47,10 +60,23 @@ class Curves:
         self._bounds = wave if cells else None
         self.wave = (wave[:-1] + wave[1:]) / 2 if cells else wave
         self._cubes = -(self.wave**3)
-        self._lines: LineGrid | None = None
+
+    @cached_property
+    def _lines(self) -> ForestLines:
+        return ForestLines(self.wave)
+
+    @cached_property
+    def _locate(self) -> Locator:
+        return Locator(self.wave)
 
     def blocks(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield some rows with their curves, which stop where the rest is 1."""
+        if draw.column is None:
+            return self._system_blocks(draw)
+        return self._forest_blocks(draw)
+
+    def _system_blocks(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the curves of a few edges each, many sightlines at a time."""
         edges = edges_of(draw)
         sums = running_sums(draw, edges)
         if self._bounds is None:
@@ -58,7 +84,7 @@ class Curves:
         else:
             ends = np.searchsorted(self._bounds[1:], edges, "right")
         size = self.wave.size
-        width = size if draw.column is not None else min(ends.max(initial=0) + 1, size)
+        width = min(ends.max(initial=0) + 1, size)
 
         # Each sightline is a run of pixels for each absorber, and a clear one.
         tops = draw.offsets[1:]
@@ -77,10 +103,72 @@ class Curves:
                 row = draw.rows(rows).owner
                 above = levels[part][np.arange(high - low) + row + 1]
                 self._place_edges(curves, row, ends[own], edges[own], sums[own], above)
-            if draw.column is not None and size:
-                for i, curve in enumerate(curves, rows.start):
-                    curve *= np.exp(-self._line_depth(draw.rows(slice(i, i + 1))))
             yield rows, curves
+
+    def _forest_blocks(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the curves of a resolved forest, each worked out on its own."""
+        size = self.wave.size
+        for rows in blocks(draw.counts.size, _BLOCK / max(size, 1)):
+            curves = np.zeros((rows.stop - rows.start, size))
+            for i, curve in enumerate(curves, rows.start):
+                if size:
+                    self._fill_forest(curve, draw.rows(slice(i, i + 1)))
+            yield rows, curves
+
+    def _fill_forest(self, curve: np.ndarray, one: Draw) -> None:
+        """Write the transmission of one sightline into a `curve` of zeros."""
+        assert one.column is not None
+        assert one.doppler is not None
+        tau = self._continuum(one)
+        lit = tau < _DARK
+        if not lit.any():
+            return
+        pixels = slice(int(lit.argmax()), lit.size - int(lit[::-1].argmax()))
+        self._lines.add_depth(tau, pixels, one.z, one.column, one.doppler)
+        tau = tau[pixels]
+        # Exponentials that underflow are slow.
+        lit = tau < _DARK
+        tau *= lit
+        np.exp(np.negative(tau, out=tau), out=tau)
+        np.multiply(tau, lit, out=curve[pixels])
+
+    def _continuum(self, one: Draw) -> np.ndarray:
+        """Return the continuum depth of one sightline with many absorbers."""
+        bluest = self.wave[0] if self._bounds is None else self._bounds[0]
+        seen = np.searchsorted(one.z, (1 - 1e-12) * bluest / LIMIT - 1)
+        edges, depths = LIMIT * (1 + one.z[seen:]), one.tau[seen:]
+        tau = np.zeros(self.wave.size)
+        if not edges.size:
+            return tau
+        terms = np.minimum(depths, _OPAQUE) / (edges * edges * edges)
+        # An absorber dims the pixels before its end, which lie strictly below its edge.
+        ends = self._locate(edges * _JUST_BELOW)
+        if self._bounds is not None:
+            thick = np.flatnonzero((depths > _THIN) & (edges > bluest))
+            cells = np.searchsorted(self._bounds[1:], edges[thick], "right")
+            ends[thick] = cells
+        sums = np.bincount(ends, terms)[:0:-1].cumsum()[::-1]
+        np.multiply(sums, -self._cubes[: sums.size], out=tau[: sums.size])
+        if self._bounds is not None:
+            inside = cells < tau.size
+            thick = thick[inside]
+            self._darken_cells(tau, cells[inside], edges[thick], terms[thick])
+        return tau
+
+    def _darken_cells(
+        self, tau: np.ndarray, cell: np.ndarray, edges: np.ndarray, terms: np.ndarray
+    ) -> None:
+        """Add to `tau` the effective depth of the ascending `edges` within cells."""
+        assert self._bounds is not None
+        if not cell.size:
+            return
+        cells, row, counts = np.unique(cell, return_inverse=True, return_counts=True)
+        low, high = self._bounds[cell], self._bounds[cell + 1]
+        below = _sums_onward(terms * -self._cubes[cell], counts)
+        above = np.append(below[1:], 0)
+        above[np.cumsum(counts) - 1] = 0
+        lost = (np.exp(-above) - np.exp(-below)) * (edges - low) / (high - low)
+        tau[cells] -= np.log(np.maximum(1 - np.bincount(row, lost), 1e-300))
 
     def _place_edges(
         self,
@@ -101,13 +189,6 @@ class Curves:
         where = row[inside], cell
         np.add.at(curves, where, step * (edges[inside] - low) / (high - low))
         curves[where] = np.maximum(curves[where], 0)
-
-    def _line_depth(self, one: Draw) -> np.ndarray:
-        assert one.column is not None
-        assert one.doppler is not None
-        if self._lines is None:
-            self._lines = LineGrid(self.wave)
-        return self._lines.depth(one.z, one.column, one.doppler)
 
     def full(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield what `blocks` does, out to the last wavelength."""

@@ -1,0 +1,299 @@
+"""The Lyman lines of a whole forest, as one convolution in ln(wavelength).
+
+Every absorber has the same series of lines, shifted by its redshift and blurred by a
+Gaussian. Gaussians' widths add in quadrature, so that blur is applied in three parts:
+
+1. each absorber's column is spread over an even mesh, by most of its own width;
+2. one FFT convolves the mesh with a series of narrow Voigt lines;
+3. a narrow Gaussian carries the result from the mesh to the wavelengths wanted.
+
+Each sum has only positive terms, so its error is a small fraction of the depth at that
+wavelength, even beside a damped absorber. Far wings are smooth and get a coarse mesh.
+"""
+
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from .._numerics import blocks
+from .hydrogen import LIGHT_SPEED, PEAKS, WAVELENGTHS, LineGrid, cross_section
+
+# With fewer absorbers than this, it is quicker to sum their lines one by one.
+_FEWEST = 32
+# Steps of the mesh are 2**(-rung / _RUNGS), which is from 0.9 to 29 km/s.
+_RUNGS, _COARSEST, _FINEST = 3, 40, 55
+# Doppler parameters, in steps: of the series, of the last blur, and the range that the
+# mesh takes. A sum over the mesh is off by 2 exp(-pi^2 / (1/b1^2 + 1/b2^2)).
+_SERIES_WIDTH, _OUTPUT_WIDTH, _NARROWEST, _WIDEST = 1.1, 1.02, 2.2, 40.0
+_TAPS = 8
+# The share of absorbers that may be too narrow for the mesh, and summed one by one.
+_NARROW_SHARE = 1e-3
+# Above this column in cm^-2, the FFT's rounding would show.
+_THICKEST = 1e24
+# Above this b in km/s, a line would blur the border with the far wings.
+_BROADEST = 300.0
+# Columns are counted in this unit, to suit single precision.
+_COLUMN_UNIT = 1e13
+# An absorber is spread as far as this Ly-alpha depth, and at least this many widths.
+_CUT, _LEAST_REACH = 2e-5, 2.8
+_VALUES_AT_ONCE, _ABSORBERS_AT_ONCE = 2**16, 2**16
+# Absorbers are spread in groups, each over this many nodes to either side.
+_REACHES = np.array([5, 6, 8, 10, 13, 17, 24, 40, 100, 240])
+_GROUP_OF = np.searchsorted(_REACHES, np.arange(_REACHES[-1] + 1)).astype(np.uint8)
+
+# The fine mesh follows the series this far past its ends, in ln(wavelength).
+_MARGIN = 0.024
+_BLUE_END, _RED_END = np.log(WAVELENGTHS[[-1, 0]])
+_BLUE, _RED = _BLUE_END - _MARGIN, _RED_END + _MARGIN
+# Beyond that, columns under this many cm^-2 have a depth below 5e-5.
+_WINGED = 3e17
+_WING_STEP = 2.0**-12
+
+
+class ForestLines:
+    """Ascending wavelengths in Å, on which the lines of a sightline are summed."""
+
+    def __init__(self, wave: np.ndarray) -> None:
+        self._wave, self._log_wave = wave, np.log(wave)
+        self._meshes: dict[int, _Mesh] = {}
+
+    @cached_property
+    def _direct(self) -> LineGrid:
+        return LineGrid(self._wave)
+
+    @cached_property
+    def _wings(self) -> "_FarWings":
+        return _FarWings(self._log_wave)
+
+    def add_depth(
+        self,
+        tau: np.ndarray,
+        pixels: slice,
+        z: np.ndarray,
+        column: np.ndarray,
+        b: np.ndarray,
+    ) -> None:
+        """Add to ``tau[pixels]`` the lines of absorbers in ascending redshift.
+
+        `column` is in cm^-2, and the Doppler parameter `b` in km/s.
+        """
+        if z.size < _FEWEST:
+            tau[pixels] += self._direct.depth(z, column, b)[pixels]
+            return
+        rung = _rung_for(b)
+        speed = _step_of(rung) * LIGHT_SPEED
+        widest = min(_WIDEST * speed, _BROADEST)
+        odd = (b < _NARROWEST * speed) | (b > widest) | (column > _THICKEST)
+        if odd.any():
+            tau[pixels] += self._direct.depth(z[odd], column[odd], b[odd])[pixels]
+            column, b = np.where(odd, 0, column), np.where(odd, _NARROWEST * speed, b)
+        if rung not in self._meshes:
+            self._meshes[rung] = _Mesh(self._log_wave, rung)
+        self._meshes[rung].add_depth(tau, pixels, z, column, b)
+        winged = np.flatnonzero(column > _WINGED)
+        if winged.size:
+            self._wings.add_depth(tau, pixels, z[winged], column[winged])
+
+
+def _step_of(rung: int) -> float:
+    """Return the step of a mesh in ln(wavelength)."""
+    return float(2 ** (-rung / _RUNGS))
+
+
+def _rung_for(b: np.ndarray) -> int:
+    """Return the coarsest mesh that resolves nearly all these Doppler parameters."""
+    allowed = int(_NARROW_SHARE * b.size)
+    rung, least = _COARSEST, b.min()
+    widths = _NARROWEST * LIGHT_SPEED * 2 ** (-np.arange(_FINEST + 1) / _RUNGS)
+    while rung < _FINEST and widths[rung] > least:
+        rung += 1
+    while rung > _COARSEST and np.count_nonzero(b < widths[rung - 1]) <= allowed:
+        rung -= 1
+    return rung
+
+
+class _Mesh:
+    """An even mesh in ln(wavelength), and its weights for some wavelengths."""
+
+    def __init__(self, log_wave: np.ndarray, rung: int) -> None:
+        self._log_wave, self._rung, self._step = log_wave, rung, _step_of(rung)
+        position = log_wave / self._step
+        first = np.floor(position) - (_TAPS // 2 - 1)
+        self._first = first.astype(np.intp)
+        taps = np.arange(_TAPS, dtype=np.float32)[:, None]
+        weights = taps - (position - first).astype(np.float32)
+        weights *= weights
+        weights *= -(_OUTPUT_WIDTH**-2)
+        np.exp(weights, out=weights)
+        weights /= weights.sum(axis=0)
+        self._weights = weights
+
+    def add_depth(
+        self,
+        tau: np.ndarray,
+        pixels: slice,
+        z: np.ndarray,
+        column: np.ndarray,
+        b: np.ndarray,
+    ) -> None:
+        """Add all but the far wings to ``tau[pixels]``."""
+        from scipy.fft import irfft, rfft
+
+        ends = self._log_wave[[pixels.start, pixels.stop - 1]]
+        near = slice(*np.searchsorted(z, np.expm1(ends - (_RED, _BLUE))))
+        z, column, b = z[near], column[near], b[near]
+        if not z.size:
+            return
+        shifts = np.log1p(z[[0, -1]])
+        start, stop = np.searchsorted(self._log_wave, shifts + np.array([_BLUE, _RED]))
+        pixels = slice(max(start, pixels.start), min(stop, pixels.stop))
+        if pixels.start >= pixels.stop:
+            return
+
+        padding = _REACHES[-1] + _TAPS
+        origin = int(shifts[0] / self._step) - padding
+        columns = np.zeros(int(shifts[1] / self._step) + padding - origin, np.float32)
+        for part in blocks(z.size, _ABSORBERS_AT_ONCE):
+            _spread(columns, origin, self._step, z[part], column[part], b[part])
+
+        blue, series = _series(self._rung)
+        first = self._first[pixels] - (origin + blue)
+        # The convolution is circular, and may wrap only onto nodes that are not read.
+        size = _quick_size(
+            max(columns.size + series.size - first[0], first[-1] + _TAPS, series.size)
+        )
+        size = max(size, _quick_size(columns.size))
+        spectrum = rfft(columns.astype(float), size)
+        spectrum *= _series_spectrum(self._rung, size)
+        depth = irfft(spectrum, size, overwrite_x=True).astype(np.float32)
+
+        total = np.zeros(first.size, np.float32)
+        for tap, weights in enumerate(self._weights[:, pixels]):
+            term = depth[tap:].take(first, mode="clip")
+            term *= weights
+            total += term
+        tau[pixels] += np.maximum(total, 0, out=total)
+
+
+def _spread(
+    mesh: np.ndarray,
+    origin: int,
+    step: float,
+    z: np.ndarray,
+    column: np.ndarray,
+    b: np.ndarray,
+) -> None:
+    """Add each absorber's Gaussian to a `mesh` that starts at the node `origin`."""
+    amount = (column / _COLUMN_UNIT).astype(np.float32)
+    speed = b.astype(np.float32)
+    whole = (speed / float(step * LIGHT_SPEED)) ** 2
+    own = whole - (_SERIES_WIDTH**2 + _OUTPUT_WIDTH**2)
+    # A profile is Gaussian in frequency, and so has a third cumulant of 3/4 b^4 and a
+    # mean of 3/4 b^2 in ln(wavelength). This part makes up what the series lacks.
+    lean = (whole * whole - _SERIES_WIDTH**4) / (own * own)
+    position = np.log1p(z) / step
+    position += 0.75 * step * (whole - _SERIES_WIDTH**2 - lean * own)
+    node = np.floor(position)
+    offset = (position - node).astype(np.float32)
+    nodes = node.astype(np.intp) - origin
+
+    peak = amount * float(_COLUMN_UNIT * PEAKS[0] / _CUT) / speed
+    reach = np.sqrt(own * np.log(np.maximum(peak, float(np.exp(_LEAST_REACH**2)))))
+    group = _GROUP_OF.take((reach + 0.5).astype(np.intp), mode="clip")
+    order = np.argsort(group, kind="stable")
+    stops = np.searchsorted(group.take(order), np.arange(_REACHES.size), "right")
+    curvature = -1 / own
+    skew = step * lean / own
+    height = amount / np.sqrt(np.pi * own)
+    nodes, offset, curvature, skew, height = (
+        values.take(order) for values in (nodes, offset, curvature, skew, height)
+    )
+
+    start = 0
+    for half, stop in zip(_REACHES.tolist(), stops.tolist(), strict=True):
+        across, distance = _across(half)
+        at_once = _VALUES_AT_ONCE // across.size
+        for first in range(start, stop, at_once):
+            part = slice(first, min(first + at_once, stop))
+            x = distance - offset[part]
+            values = x * skew[part]
+            values += curvature[part]
+            values *= x
+            values *= x
+            np.exp(values, out=values)
+            values *= height[part]
+            np.add.at(mesh, (across + nodes[part]).ravel(), values.ravel())
+        start = stop
+
+
+@cache
+def _across(half: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column of the nodes around a point, as integers and as floats."""
+    nodes = np.arange(1 - half, half + 1)[:, None]
+    return nodes, nodes.astype(np.float32)
+
+
+def _quick_size(least: int) -> int:
+    """Return a length that is quick to transform, from few enough to cache."""
+    unit = 2 ** (int(least).bit_length() - 5)
+    return next(n * unit for n in (16, 18, 20, 24, 25, 27, 30, 32) if n * unit >= least)
+
+
+def _near_share(log_rest: np.ndarray) -> np.ndarray:
+    """Return the share of the cross-section that is left to the fine mesh."""
+    beyond = np.maximum(_BLUE_END - log_rest, log_rest - _RED_END) / _MARGIN
+    # It falls smoothly from 1 to 0 across the outer two thirds of the margin.
+    t = np.clip(1.5 * (1 - beyond), 0, 1)
+    return t * t * (3 - 2 * t)
+
+
+@lru_cache(maxsize=8)
+def _series(rung: int) -> tuple[int, np.ndarray]:
+    """Return the first node of the series, and its depth at each for a unit column."""
+    step = _step_of(rung)
+    nodes = np.arange(np.floor(_BLUE / step), _RED / step + 1)
+    sigma = cross_section(np.exp(nodes * step), _SERIES_WIDTH * step * LIGHT_SPEED)
+    return int(nodes[0]), _COLUMN_UNIT * sigma * _near_share(nodes * step)
+
+
+@lru_cache(maxsize=16)
+def _series_spectrum(rung: int, size: int) -> np.ndarray:
+    return np.fft.rfft(_series(rung)[1], size)
+
+
+class _FarWings:
+    """The damping wings beyond the ends of the series, on the nodes beside pixels."""
+
+    def __init__(self, log_wave: np.ndarray) -> None:
+        position = log_wave / _WING_STEP
+        below = np.floor(position)
+        used = below[np.append(True, below[1:] > below[:-1])]
+        nodes = np.union1d(used, used + 1)
+        self._log_nodes = nodes * _WING_STEP
+        self._below = np.searchsorted(nodes, below)
+        self._past = position - below
+
+    def add_depth(
+        self, tau: np.ndarray, pixels: slice, z: np.ndarray, column: np.ndarray
+    ) -> None:
+        """Add these absorbers' far wings to ``tau[pixels]``."""
+        below = self._below[pixels]
+        nodes = self._log_nodes[below[0] : below[-1] + 2]
+        log_rest, sigma = _far_cross_section()
+        depth = np.zeros(nodes.size)
+        for shift, amount in zip(np.log1p(z).tolist(), column.tolist(), strict=True):
+            depth += amount * np.interp(nodes - shift, log_rest, sigma)
+        below = below - below[0]
+        tau[pixels] += (
+            depth.take(below) + np.diff(depth).take(below) * self._past[pixels]
+        )
+
+
+@cache
+def _far_cross_section() -> tuple[np.ndarray, np.ndarray]:
+    """Return ln(rest wavelength), and the cross-section that the fine mesh leaves."""
+    beyond = np.geomspace(_MARGIN / 4, 12, 1500)
+    log_rest = np.concatenate([_BLUE_END - beyond[::-1], _RED_END + beyond])
+    # So far out, the profile does not depend on b.
+    sigma = cross_section(np.exp(log_rest), 10.0)
+    return log_rest, sigma * (1 - _near_share(log_rest))
