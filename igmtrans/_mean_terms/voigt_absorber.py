@@ -1,0 +1,155 @@
+"""One known absorber: a host galaxy's gas, or a system in the foreground."""
+
+import warnings
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+from scipy.special import wofz
+
+from .._absorbers import hydrogen
+from .._checks import parameter, quantity, redshift
+from .._errors import IGMWarning
+from .._numerics import blocks
+from .._values import register
+from .mean_term import BatchTerm
+
+LOG_COLUMN_RANGE = (0.0, 25.0)
+DOPPLER_RANGE = (0.1, 1000.0)  # km/s
+
+_CENTRES = hydrogen.WAVELENGTHS[:, None]  # Å
+_CM, _KM = 1e-8, 1e-13  # one Å
+_ELECTRON_RADIUS = 2.8179403e-13  # cm
+# Each line's cross-section, in cm^2, integrated over frequency / central frequency.
+_AREAS = np.pi * _ELECTRON_RADIUS * hydrogen.STRENGTHS * hydrogen.WAVELENGTHS * _CM
+# Each line's natural half width at half maximum, over its frequency.
+_HALF_WIDTHS = (
+    hydrogen.DECAY_RATES * hydrogen.WAVELENGTHS * _KM / hydrogen.LIGHT_SPEED
+) / (4 * np.pi)
+_WINGS = _AREAS * _HALF_WIDTHS / np.pi
+# The lines beyond the last one crowd into a continuum, which starts half a gap from it.
+_EDGE = 1.5 * hydrogen.WAVELENGTHS[-1] - 0.5 * hydrogen.WAVELENGTHS[-2]
+# Past this many Doppler widths, two terms of a series give the profile to 1e-5.
+_CORE = 25
+# Pixels at a time, so that all their lines stay in the cache.
+_BLOCK = 1024
+
+
+@register
+@dataclass(frozen=True, eq=False, repr=False)
+class VoigtAbsorber(BatchTerm):
+    r"""One cloud of hydrogen, with its Lyman lines and continuum; a term for ``extra``.
+
+    Use it for the gas of a host galaxy or gamma-ray burst, or for a known system in the
+    foreground. It adds to any model, and is the same on every sightline. For a column
+    *N*, at the wavelength λ and frequency ν in the cloud's frame,
+
+    .. math::
+
+       \tau = N \sum_j \frac{\pi e^2}{m_e c} f_j\,V_j(\nu)
+              + 6.3\times10^{-18}\,\mathrm{cm}^2\,N
+              \Big(\frac{\lambda}{911.8\,\text{Å}}\Big)^3 ,
+
+    where :math:`f_j` is a line's oscillator strength and :math:`V_j` its Voigt profile,
+    of unit area. The sum has 39 lines. The second term is the continuum. It holds below
+    912.3 Å, where the remaining lines merge into it.
+
+    Parameters
+    ----------
+    log_column : float
+        The base-10 logarithm of the H I column density in cm^-2, from 0 to 25.
+    z : float, optional
+        The cloud's redshift. By default it lies at the source, wherever that is. A
+        cloud behind the source is left out, with a warning.
+    doppler : Quantity, optional
+        The Doppler parameter *b*, from 0.1 to 1000 km/s.
+
+    Notes
+    -----
+    The damping wings are Lorentzian in frequency and are never cut off. That is the
+    convention by which columns are measured. The true wing of Ly-alpha is slightly
+    asymmetric, and more than about 100 Å to the red it is well below a Lorentzian.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import igmtrans as igm
+    >>> host = igm.VoigtAbsorber(21.5)
+    >>> model = igm.IGMTransmission.preset("inoue2014", extra=[host])
+    >>> model.mean_transmission([4900, 5000, 5200] * u.AA, z=3).round(2)
+    <Quantity [0.21, 0.89, 0.98]>
+    """
+
+    log_column: float
+    z: float | None = None
+    doppler: u.Quantity = "30.0 km/s"
+
+    def __post_init__(self) -> None:
+        least, most = LOG_COLUMN_RANGE
+        log_column = parameter(self.log_column, "log_column", least=least, most=most)
+        doppler = quantity(self.doppler, "doppler", u.km / u.s)
+        least, most = DOPPLER_RANGE
+        parameter(doppler.value, "doppler", least=least, most=most, note=" in km/s")
+        z = None if self.z is None else redshift(self.z)
+        self._set(log_column=log_column, z=z, doppler=doppler)
+
+    def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None:
+        column, b = 10**self.log_column, float(self.doppler.value)
+        if self.z is None:
+            for row, source in zip(tau, z.tolist(), strict=True):
+                row += column * cross_section(wave / (1 + source), b)
+            return
+        in_front = z >= self.z
+        if not in_front.all():
+            warnings.warn(
+                f"The VoigtAbsorber at z = {self.z:g} is left out for any source that "
+                "it lies behind. With no z, it lies at the source.",
+                IGMWarning,
+                stacklevel=2,
+            )
+        tau[in_front] += column * cross_section(wave / (1 + self.z), b)
+
+    def breaks(self, z: float) -> np.ndarray:
+        """Return the wavelengths of the lines' centres and of the continuum's edge.
+
+        Parameters
+        ----------
+        z : float
+            The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            Observed wavelengths in Å.
+        """
+        own = z if self.z is None else self.z
+        return np.append(hydrogen.WAVELENGTHS, _EDGE) * (1 + own)
+
+
+def cross_section(rest: np.ndarray, doppler: float) -> np.ndarray:
+    """Return an atom's cross-section in cm^2, at a 1-D array of wavelengths in Å."""
+    spread = doppler / hydrogen.LIGHT_SPEED
+    ratio = rest / hydrogen.LIMIT
+    sigma = hydrogen.LIMIT_CROSS_SECTION * ratio * ratio * ratio * (rest < _EDGE)
+    for part in blocks(rest.size, _BLOCK):
+        sigma[part] += _lines(rest[part], spread)
+    return sigma
+
+
+def _lines(rest: np.ndarray, spread: float) -> np.ndarray:
+    """Return the sum of the lines, whose Doppler width is `spread` of the frequency."""
+    # The distance from each line's centre, as a fraction of its frequency.
+    square = _CENTRES * (1 / rest)
+    square -= 1
+    square *= square
+    core = np.flatnonzero(square < (_CORE * spread) ** 2)
+    line, pixel = np.divmod(core, rest.size)
+    w = (np.sqrt(square.take(core)) + 1j * _HALF_WIDTHS[line]) / spread
+    cores = _AREAS[line] / (np.sqrt(np.pi) * spread) * wofz(w).real
+
+    square.put(core, np.inf)
+    inverse = np.reciprocal(square, out=square)
+    wings = np.einsum("i,ij->j", _WINGS, inverse)
+    inverse *= inverse
+    wings += np.einsum("i,ij->j", _WINGS * (1.5 * spread**2 - _HALF_WIDTHS**2), inverse)
+    return wings + np.bincount(pixel, cores, rest.size)

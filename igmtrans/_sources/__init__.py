@@ -1,0 +1,1 @@
+"""Sources: spectra with their own dust and emission lines, before the IGM."""
