@@ -10,12 +10,14 @@ from typing import Any
 
 from .._errors import IGMWarning
 from .._version import __version__
-from . import colors_command, listings, transmission_command
+from . import colors_command, listings, scene, transmission_command
 from .flags import Parser, UsageError
-from .messages import explain, say
+from .heartbeat import heartbeat
+from .messages import explain, has_remedy, say
 
 # What a shell reports of a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+_HIGH_REDSHIFTS = "mask_redshifts"
 
 
 def build_parser() -> Parser:
@@ -63,17 +65,21 @@ def _run(argv: Sequence[str] | None) -> None:
         return
     if "run" not in args:
         raise UsageError("Give a command, as in 'igmtrans colors --z 3', or --help.")
-    args.run(args)
+    with heartbeat(scene.progress(args)):
+        args.run(args)
 
 
 @contextmanager
 def _brief_warnings() -> Iterator[None]:
     """Show each warning once, on one line."""
-    shown = set()
+    shown: set[str] = set()
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
-        if (text := str(message)) not in shown:
-            shown.add(text)
+        text = message if isinstance(message, str) else explain(message)
+        # The catalogue's reader and the photometer may doubt the same redshifts.
+        topic = _HIGH_REDSHIFTS if has_remedy(message, _HIGH_REDSHIFTS) else text
+        if topic not in shown:
+            shown.add(topic)
             say(f"warning: {text}")
 
     with warnings.catch_warnings():

@@ -1,23 +1,39 @@
 """``igmtrans colors``: photometry through the IGM."""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._readers.raw_table import counted
+from .._saving.atomic import atomic
 from .._sightlines.containers import Sightlines
 from .._transmission.gas import gas_of
-from . import curve_flags, figures, flags, grid, java, model_flags, outputs, report
+from . import (
+    curve_flags,
+    figures,
+    flags,
+    grid,
+    java,
+    model_flags,
+    outputs,
+    reader_flags,
+    report,
+)
 from . import scene as scenes
 from .flags import UsageError
 from .messages import blame, printable
 from .scene import Scene
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from .._photometry.photometer import Photometer
     from .._photometry.photometry_result import Photometry
 
 _N, _N_RESOLVED = 10_000, 200
+_CATALOG_COLUMNS = "catalog_columns.fits"  # in the folder of --stream
 _MARGIN = 5  # Å of the Java program's mean curve beyond the bands
 
 
@@ -27,7 +43,7 @@ def register(commands: Any) -> None:
         commands,
         "colors",
         run,
-        "(--z Z | --catalog FILE | --replay FILE) [options]",
+        "(--z Z [Z ...] | --catalog FILE | --replay FILE) [options]",
         "colours, magnitudes and k-corrections, with their scatter",
     )
     n_help = f"number of sightlines (default: {_N}; resolved forests: {_N_RESOLVED})"
@@ -64,9 +80,10 @@ def run(args: Namespace) -> None:
     from .._photometry.photometer import Photometer
 
     cosmology = args.cosmology or "Planck18"
-    camera = Photometer(
-        **curve_flags.load(args), model=scene.model, cosmology=cosmology
-    )
+    curves = curve_flags.load(args)
+    # Of the spectra, only Vega's is integrated this early.
+    with blame(names=reader_flags.of("vega") if args.vega else None):
+        camera = Photometer(**curves, model=scene.model, cosmology=cosmology)
     options = {"workers": args.workers, "progress": scenes.progress(args)}
     n = _N_RESOLVED if gas_of(scene.model).is_resolved else _N
     if args.stream:
@@ -80,25 +97,29 @@ def run(args: Namespace) -> None:
         result = camera.observe(lines, **options)
     else:
         result = camera.simulate(*scene.request(n), **options)
-    outputs.save(args, "--output", result)
+    if args.output:
+        _save(args, scene, result)
     outputs.save(args, "--save-sightlines", lines)
     if wavelengths is not None and lines is not None:
         _write_java(args, scene, result, lines, wavelengths)
     if args.plot:
         figures.colors(args, scene, camera, result, pairs)
     print(report.heading(args, scene, result, len(result)), end="\n\n")
-    print(report.summary(result, pairs, spread=scene.has_spread))
+    print(report.summary(scene, result, pairs))
 
 
 def _check(args: Namespace, scene: Scene, n_colors: int) -> None:
     """Refuse flags that do not go together."""
     if args.workers == 0:
         raise UsageError("--workers must be 1 or more, or -1 for every core.")
-    if not scene.has_spread:
+    if not scene.has_spread and not scene.is_listed:
         why = "has no effect, since there is one source and nothing is drawn"
         flags.refuse(args, ["--workers", "--stream", *scenes.PROGRESS], why)
     if scene.model.absorbers is None:
         flags.refuse(args, ["--save-sightlines"], "needs a model with absorbers")
+    if np.ma.is_masked(scene.z):
+        why = "needs a redshift in every row. Remove the rows that --skip-bad skips"
+        flags.refuse(args, ["--save-sightlines"], why)
 
     if args.plot and not any(figures.color_panels(scene, n_colors)):
         raise UsageError(
@@ -128,6 +149,18 @@ def _check(args: Namespace, scene: Scene, n_colors: int) -> None:
         raise UsageError("--java-folder cannot hold the lines of a resolved forest.")
 
 
+def _save(args: Namespace, scene: Scene, result: "Photometry") -> None:
+    """Write the magnitudes, beside any catalogue's own columns."""
+    from .._photometry import photometry_tables
+    from .._photometry.photometry_result import contents_of
+
+    extra = scene.catalog.table if scene.catalog else None
+    with blame("--output"):
+        photometry_tables.write(
+            contents_of(result), args.output, bool(args.overwrite), extra
+        )
+
+
 def _stream(
     args: Namespace, scene: Scene, camera: "Photometer", n: int, options: dict[str, Any]
 ) -> None:
@@ -145,8 +178,26 @@ def _stream(
         ) from None
     # No summary: percentiles would take the whole run into memory.
     print(report.heading(args, scene, Photometry.read(parts[-1]), count or z.size))
-    files = f"{len(parts):,} FITS table{'s' * (len(parts) > 1)}"
-    print(f"\nSaved as {files} in {printable(args.stream)}")
+    print(f"\nSaved as {counted(len(parts), 'FITS table')} in {printable(args.stream)}")
+    columns = scene.catalog.table if scene.catalog else None
+    if columns is not None and len(columns.columns) > 1:
+        path = parts[-1].with_name(_CATALOG_COLUMNS)
+        _save_catalog_columns(args, columns, path)
+        print(f"The catalogue's own columns are in {printable(path)}")
+
+
+def _save_catalog_columns(args: Namespace, columns: "Table", path: Path) -> None:
+    """Write a streamed catalogue's columns, with the ``sightline`` of each row."""
+    from astropy.table import Table
+
+    from .._saving import table_files, user_columns
+
+    if path.exists() and path.samefile(Path(args.catalog).expanduser()):
+        return
+    table = Table({"sightline": np.arange(len(columns))})
+    table.add_columns(user_columns.beside(table, columns, table_files.FITS))
+    with blame("--stream"), atomic(path, overwrite=True) as scratch:
+        table.write(scratch, format=table_files.FITS)
 
 
 def _java_grid(args: Namespace, camera: "Photometer") -> grid.Grid:

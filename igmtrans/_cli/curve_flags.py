@@ -1,4 +1,4 @@
-"""From flags to spectra and filters."""
+"""From flags to the curves of a photometer: its bands, spectrum and Vega."""
 
 import os
 from argparse import Namespace
@@ -9,79 +9,27 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
-
 from .._config import conf
 from .._readers.raw_table import UnsuitedArgumentError
-from . import flags
+from . import flags, reader_flags, spectrum_flags
 from .flags import Parser, UsageError
 from .messages import blame
 
 _BANDS = ("wfpc2_f300w", "wfpc2_f450w", "wfpc2_f606w")
-_POPULATION = {
-    "age": "--age",
-    "metallicity": "--metallicity",
-    "star_formation": "--star-formation",
-}
-_YES_NO = {"type": flags.one_of("answer", {"yes": True, "no": False})}
-# The reader's arguments, with their metavars, help and other settings.
-_READER: dict[str, tuple[Any, str, dict[str, Any]]] = {
-    "wavelength_unit": ("UNIT", "such as Angstrom or nm", {}),
-    "flux_unit": ("UNIT", "such as flam, Jy or erg/s/Angstrom", {}),
-    "log_flux": ("yes|no", "whether the values are log10 of the flux", _YES_NO),
-    "detector": (
-        "photon|energy",
-        "what the response counts",
-        {"type": flags.name_in("detector", ["photon", "energy"])},
-    ),
-    "columns": (("X", "Y"), "by name, or position from 0", {"nargs": 2}),
-    "count_line": ("yes|no", "whether the first line counts the rows", _YES_NO),
-    "hdu": ("HDU", flags.HDU_HELP, {"type": flags.hdu}),
-}
-
-
-def _reader_flags(kind: str) -> dict[str, str]:
-    """Map the arguments of a kind of file's reader to their flags."""
-    others = ("flux_unit", "log_flux") if kind == "filter" else ("detector",)
-    names = (name for name in _READER if name not in others)
-    return {name: f"--{kind}-{name.replace('_', '-')}" for name in names}
+_ONE_FILE = "To set this for one file alone, put it after --filter NAME FILE."
 
 
 def add_flags(parser: Parser) -> None:
     """Add the flags for the spectrum, the bands and the magnitude system."""
-    add = parser.add_argument_group("spectrum and bands").add_argument
-    add(
-        "--spectrum",
-        type=flags.path,
-        metavar="NAME|FILE",
-        help="bpass (default), starburst99, vega, a name in the data folder, or a "
-        "file of the rest-frame spectrum",
-    )
-    add(
-        "--age",
-        type=flags.quantity("Myr"),
-        metavar="TIME",
-        help="of bpass or starburst99 (default: 10Myr)",
-    )
-    add(
-        "--metallicity",
-        type=flags.number,
-        metavar="X",
-        help="mass fraction (default: 0.002 for bpass, 0.02 for starburst99)",
-    )
-    add(
-        "--star-formation",
-        type=flags.name_in("history", ["continuous", "instantaneous"]),
-        metavar="KIND",
-        help="continuous (default) or instantaneous",
-    )
+    spectrum_flags.add_flags(parser)
+    add = parser.add_argument_group("bands").add_argument
     add(
         "--bands",
         nargs="+",
         type=flags.path,
         metavar="NAME|FILE",
-        help=f"from 'igmtrans filters', original:NAME, or files (default: "
-        f"{' '.join(_BANDS)})",
+        help=f"from 'igmtrans filters', original:NAME, or files (default: each "
+        f"--filter, or else {' '.join(_BANDS)})",
     )
     add(
         "--color",
@@ -105,16 +53,7 @@ def add_flags(parser: Parser) -> None:
         help="the spectrum that defines Vega magnitudes (default: CALSPEC's)",
     )
     add_folder_flag(add)
-
-    add = parser.add_argument_group(
-        "reading your own files",
-        "For what a file does not state. --filter-* flags apply to each file of "
-        "yours, but a file keeps the unit that it states.",
-    ).add_argument
-    for kind in ("spectrum", "filter", "vega"):
-        for name, flag in _reader_flags(kind).items():
-            metavar, meaning, settings = _READER[name]
-            add(flag, metavar=metavar, help=meaning, **settings)
+    reader_flags.add_flags(parser)
 
 
 def add_folder_flag(add: Any) -> None:
@@ -138,7 +77,7 @@ def data_folder(args: Namespace) -> Iterator[None]:
 
 def colors(args: Namespace) -> tuple[list[str], list[tuple[int, int]]]:
     """Return the bands as they were typed, and each colour as two positions."""
-    listed = args.bands or ([] if args.color else _BANDS)
+    listed = args.bands or ([] if args.color else list(args.filter or _BANDS))
     pairs = args.color or list(pairwise(listed))
     if len(set(listed)) < len(listed):
         raise UsageError(
@@ -146,6 +85,8 @@ def colors(args: Namespace) -> tuple[list[str], list[tuple[int, int]]]:
             "--color A B --color B C."
         )
     names = list(dict.fromkeys([*listed, *(name for pair in pairs for name in pair)]))
+    if unused := [name for name in args.filter or () if name not in names]:
+        raise UsageError(f"--filter {unused[0]} is in neither --bands nor --color.")
     return names, [(names.index(a), names.index(b)) for a, b in pairs]
 
 
@@ -158,6 +99,9 @@ def files(args: Namespace) -> Iterator[tuple[str, str | Path]]:
     named += [("--bands", name) for name in flags.value(args, "--bands") or ()]
     named += [
         ("--color", n) for pair in flags.value(args, "--color") or () for n in pair
+    ]
+    named += [
+        ("--filter", f.file) for f in (flags.value(args, "--filter") or {}).values()
     ]
     for flag, name in named:
         parts = (
@@ -173,10 +117,10 @@ def load(args: Namespace) -> dict[str, Any]:
     if args.system != "Vega":
         flags.refuse(args, ["--vega"], "needs --system vega")
     if not args.vega:
-        flags.refuse(args, _reader_flags("vega").values(), "needs --vega")
+        flags.refuse(args, reader_flags.of("vega").values(), "needs --vega")
     with data_folder(args):
-        bands, spectrum = _bands(args), _spectrum(args)
-        vega = _read_spectrum(args, "vega") if args.vega else None
+        bands, spectrum = _bands(args), spectrum_flags.load(args)
+        vega = spectrum_flags.read(args, "vega") if args.vega else None
     records = [x.meta["igmtrans"] for x in (*bands, spectrum, vega) if x is not None]
     places = (" in the 2011 data set", " in the data folder")
     if not any(record["source"].endswith(places) for record in records):
@@ -188,49 +132,36 @@ def load(args: Namespace) -> dict[str, Any]:
     return {"spectrum": spectrum, "bands": bands, "system": system, "vega": vega}
 
 
-def _spectrum(args: Namespace) -> Any:
-    from .._datasets import names, original
-    from .._readers.files import stem
-    from .._spectra import bpass, starburst99
-
-    name = (args.spectrum or "bpass").lower()
-    grids: dict[str, Any] = {"bpass": bpass, "starburst99": starburst99}
-    if (grid := grids.get(name)) is None:
-        parts = original.SPECTRUM_FOLDERS
-        with blame("--spectrum"):  # the library would not suggest the grids
-            if name != "vega" and not names.find_member(args.spectrum, parts):
-                known = [*grids, "vega", *map(stem, original.members(parts))]
-                names.require_path(args.spectrum, "spectrum", known)
-        why = "needs --spectrum bpass or starburst99"
-        flags.refuse(args, _POPULATION.values(), why)
-        return _read_spectrum(args, "spectrum")
-    why = f"is for a file, not for --spectrum {name}"
-    flags.refuse(args, _reader_flags("spectrum").values(), why)
-    with blame(" or ".join(flags.given(args, _POPULATION.values())) or "--spectrum"):
-        return grid(**{"age": 10 * u.Myr} | flags.keywords(args, _POPULATION))
-
-
-def _read_spectrum(args: Namespace, kind: str) -> Any:
-    from .._spectra import load_spectrum
-
-    names = _reader_flags(kind)
-    with blame(f"--{kind}", names):
-        return load_spectrum(getattr(args, kind), **flags.keywords(args, names))
-
-
 def _bands(args: Namespace) -> list[Any]:
-    names, sources = _reader_flags("filter"), colors(args)[0]
+    names, sources = reader_flags.of("filter"), colors(args)[0]
+    named = args.filter or {}
     with blame("--bands"):
-        own = [source for source in sources if _is_own(source)]
+        own = [source for source in sources if source not in named and _is_own(source)]
     if not own:
-        flags.refuse(args, names.values(), "has no effect: no band is a file of yours")
+        why = "has no effect: no band is a file of yours"
+        if named:
+            why = "has no effect here. Put it after the --filter that it is for"
+        flags.refuse(args, names.values(), why)
     bands = []
     unsuited: Counter[str] = Counter()
     for source in sources:
+        if source in named:
+            bands.append(_named_band(source, named[source]))
+            continue
         options = flags.keywords(args, names) if source in own else {}
-        with blame("--bands" if source in (args.bands or ()) else "--color", names):
+        flag = "--bands" if source in (args.bands or ()) else "--color"
+        with blame(flag, names, _ONE_FILE if len(own) > 1 or named else ""):
             bands.append(_band(source, options, unsuited, len(own)))
     return bands
+
+
+def _named_band(name: str, named: reader_flags.NamedFilter) -> Any:
+    from .._filters import load_filter
+
+    with blame(f"--filter {name}", reader_flags.of("filter")):
+        band = load_filter(named.file, **named.options)
+    band.meta["igmtrans"]["name"] = name
+    return band
 
 
 def _band(source: str, options: dict[str, Any], unsuited: Counter[str], n: int) -> Any:

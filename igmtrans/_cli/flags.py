@@ -23,7 +23,7 @@ class UsageError(Exception):
     """The flags do not make sense, alone or together."""
 
 
-class _Once(argparse.Action):
+class Once(argparse.Action):
     """Store a value, and refuse a second one that would replace it unnoticed."""
 
     def __call__(
@@ -40,7 +40,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation in a script would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
-        self.register("action", None, _Once)
+        self.register("action", None, Once)
 
     def error(self, message: str) -> NoReturn:
         """Raise rather than print the usage."""
@@ -80,8 +80,8 @@ def keywords(args: Namespace, flags: dict[str, str]) -> dict[str, Any]:
 
 def refuse(args: Namespace, flags: Iterable[str], why: str) -> None:
     """Refuse any of the `flags`; `why` continues a sentence that the flag begins."""
-    for flag in given(args, flags):
-        raise UsageError(f"{flag} {why}.")
+    if present := given(args, flags):
+        raise UsageError(f"{present[0]} {why}.")
 
 
 def number(text: str) -> float:

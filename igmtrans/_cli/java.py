@@ -73,7 +73,9 @@ def _number(value: float) -> str:
     """Spell a number with all its digits, in a way that Java and Python both read."""
     if math.isfinite(value):
         return repr(value)
-    return "NaN" if math.isnan(value) else "-" * (value < 0) + "Infinity"
+    if math.isnan(value):
+        return "NaN"
+    return "Infinity" if value > 0 else "-Infinity"
 
 
 def _rows(*columns: np.ndarray) -> Iterator[str]:

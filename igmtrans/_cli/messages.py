@@ -1,32 +1,47 @@
-"""The library's errors, reworded for someone who types flags."""
+"""The library's errors and warnings, worded from their parts for the shell."""
 
-import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 
-# Advice that only Python can follow, and what to do from a shell instead.
-_ADVICE = {
-    r"pass overwrite=True": "add --overwrite",
-    r"Use simulate_chunks or simulate_to": "Use --stream",
-    r"Use Photometer\.simulate, which does not keep them": (
-        "Lower --n, or ask for no output that needs every absorber"
-    ),
-    r"Work in parts(, use sample_mean or a Photometer)?": (
-        "Use a larger --step, a lower --n, or --average"
-    ),
-    r", or raise igmtrans\.conf\.\w+": "",
-    r"Set IGMTRANS_DATA or igmtrans\.conf\.data_folder to": (
-        "Set --data-folder or IGMTRANS_DATA to"
-    ),
-    r"Use Sightlines\.read": "Give it to --replay",
-    r"holds Photometry\. Use Photometry\.read": "holds photometry, not sightlines",
-    r"was not saved by Sightlines\.write": "was not saved by --save-sightlines",
-    r"Give it as z=": "Give it with --z",
-    r"Leave z out": "Leave --z out",
-    r"^n must be": "--n must be",
-    r"Raise chunk_size": "Raise --chunk-size",
+import astropy.units as u
+
+from .._errors import Argument, Part, Remedy, parts_of
+
+# By the key of each `Remedy`, what to do from a shell instead.
+ADVICE = {
+    "data_folder": "Set --data-folder or IGMTRANS_DATA",
+    "fits_image": "Save the image as a table of wavelength and flux first",
+    "give_z": "Give it with --z",
+    "mask_redshifts": "correct it, or in a catalogue blank it and add --skip-bad",
+    "overwrite": "add --overwrite",
+    "raise_limit": "",
+    "read_EscapeFraction": "Give a file of --save-sightlines",
+    "read_Photometry": "Give a file of --save-sightlines",
+    "read_Selection": "Give a file of --save-sightlines",
+    "read_Sightlines": "Give it to --replay",
+    "simulate": "Lower --n, or ask for no output that needs every absorber",
+    "stream": "Use --stream",
+    "work_in_parts": "Use a larger --step, a lower --n, or --average",
+    "write_Photometry": "--output or --stream",
+    "write_Sightlines": "--save-sightlines",
 }
+# Remedies that suit a shell already, or that no run of the command meets.
+SHOWN_AS_IT_IS = frozenset({"write_EscapeFraction", "write_Selection"})
+
+# Arguments that mean the same flag wherever the command meets them.
+_FLAGS = {
+    "bad": "--spectrum-bad",
+    "chunk_size": "--chunk-size",
+    "n": "--n",
+    "outside": "--spectrum-outside",
+    "rng": "--seed",
+    "workers": "--workers",
+    "z": "--z",
+}
+_SWITCHES = ("--cgm", "--skip-bad")  # flags that take no value
+_flags: ContextVar[Mapping[str, str]] = ContextVar("flags", default=_FLAGS)
 
 
 class _Reworded(Exception):
@@ -43,44 +58,66 @@ def say(text: str) -> None:
     print("igmtrans:", printable(" ".join(text.split())), file=sys.stderr)
 
 
-def explain(error: Exception) -> str:
-    """Return the message of an error, with advice that suits a shell."""
-    text = str(error)
+def explain(error: BaseException) -> str:
+    """Return the message of an error or warning, with advice that suits a shell."""
     if isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename}: " * bool(error.filename) + f"{error.strerror}."
-    elif isinstance(error, MemoryError):
-        text = "Out of memory. Lower --n, or use --stream."
-    elif isinstance(error, ArithmeticError | LookupError | AttributeError) or not text:
-        text = f"Unexpected {type(error).__name__}: {text}. Please report this."
-    for pattern, advice in _ADVICE.items():
-        text = re.sub(pattern, advice, text)
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{error.strerror}."
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower --n, or use --stream."
+    text = "".join(map(_word, parts_of(error)))
+    if isinstance(error, ArithmeticError | LookupError | AttributeError) or not text:
+        return f"Unexpected {type(error).__name__}: {text}. Please report this."
     return text
 
 
+def has_remedy(message: Warning | str, key: str) -> bool:
+    """Tell whether a warning gives the advice that has this `key`."""
+    parts = () if isinstance(message, str) else parts_of(message)
+    return any(isinstance(part, Remedy) and part.key == key for part in parts)
+
+
+def _word(part: Part) -> str:
+    if isinstance(part, Remedy):
+        return ADVICE.get(part.key, part.text)
+    if not isinstance(part, Argument) or part.name not in _flags.get():
+        return str(part)
+    flag = _flags.get()[part.name]
+    if part.value is None or part.value is ... or flag in _SWITCHES:
+        return flag
+    return f"{flag} {_as_typed(part.value)}"
+
+
+def _as_typed(value: object) -> str:
+    """Spell an argument's value as it would follow its flag."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, tuple | list):
+        return " ".join(map(_as_typed, value))
+    if isinstance(value, u.Quantity):
+        return f"{value.value:g}{value.unit}".replace(" ", "")
+    return repr(value)
+
+
 @contextmanager
-def blame(flag: str = "", names: dict[str, str] | None = None) -> Iterator[None]:
-    """Attribute errors to a `flag`, and replace the `names` of arguments by flags."""
+def blame(
+    flag: str = "", names: Mapping[str, str] | None = None, hint: str = ""
+) -> Iterator[None]:
+    """Attribute errors to a `flag`, and spell the `names` of arguments as flags.
+
+    The `hint` follows an error that names one of them.
+    """
+    names = names or {}
+    token = _flags.set({**_flags.get(), **names})
     try:
         yield
     except (ValueError, TypeError, OSError) as error:
         text = explain(error)
-        for name, own in (names or {}).items():
-            text = _rename(text, name, own)
-        named = text.startswith("--") or not flag
-        raise _Reworded(text if named else f"{flag}: {text}") from error
-
-
-def _rename(text: str, name: str, flag: str) -> str:
-    """Rewrite ``name=value`` as ``flag value``, and `name` where it is a subject."""
-
-    def spell(match: re.Match[str]) -> str:
-        example = match[1] or ""
-        example = {"True": "yes", "False": "no"}.get(example, example)
-        if example.startswith(("(", "[")):
-            example = example[1:-1].replace(",", "")
-        return f"{flag} {example}".rstrip()
-
-    # Only these shapes, so that a file with such a word in its name keeps it.
-    assignment = rf"(?<!\S){name}=(True|False|'[^']*'|\(.*?\)|\[.*?\]|(?=[ .]|$))"
-    subject = rf"(^|(?<=redshift )){name}(?=( in \w+|, .*?,)? must )"
-    return re.sub(subject, flag, re.sub(assignment, spell, text))
+        if flag and not text.startswith("--"):
+            text = f"{flag}: {text}"
+        arguments = (p.name for p in parts_of(error) if isinstance(p, Argument))
+        if hint and any(name in names for name in arguments):
+            text = f"{text} {hint}"
+        raise _Reworded(text) from error
+    finally:
+        _flags.reset(token)

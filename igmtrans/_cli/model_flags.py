@@ -1,25 +1,19 @@
 """From flags to an `IGMTransmission`, alike for every subcommand."""
 
-import warnings
 from argparse import Namespace
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
 from .._absorbers.fixed import FixedAbsorbers
 from .._absorbers.lls_models import InoueIwata2008, Meiksin2006
 from .._absorbers.population import Absorbers
-from .._errors import IGMWarning
-from .._mean_terms.damping_wing import DampingWing
 from .._mean_terms.madau import MadauForest
 from .._mean_terms.meiksin import DiffuseIGM, MeiksinContinuum
 from .._sightlines.containers import Sightlines
 from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
 from .._transmission.presets import PRESETS
-from .._values import describe, rebuild
-from . import flags
+from . import flags, replay_model, term_flags
 from .flags import Parser, UsageError
 from .messages import blame
 
@@ -39,11 +33,6 @@ _PARAMETERS = {
     "gamma3": "slope above z2",
 }
 _LLS = {name: f"--lls-{name}" for name in _PARAMETERS}
-_WING = {
-    "neutral_fraction": "--neutral-fraction",
-    "z_end": "--z-end",
-    "bubble_radius": "--bubble-radius",
-}
 _CHOICES = ("--distribution", "--fixed-absorbers", "--no-absorbers")
 
 
@@ -85,25 +74,14 @@ def add_flags(parser: Parser) -> None:
         help=f"Lyman lines in madau1995 (default: {MadauForest.n_lines})",
     )
     add(
-        "--neutral-fraction",
-        type=flags.number,
-        metavar="X",
-        help="add the damping wing of an IGM that is this neutral, from 0 to 1",
-    )
-    add("--z-end", type=flags.number, metavar="Z", help="where the neutral gas ends")
-    add(
-        "--bubble-radius",
-        type=flags.quantity("Mpc"),
-        metavar="LENGTH",
-        help="proper radius of the source's ionised bubble, such as 1Mpc",
-    )
-    add(
         "--cosmology",
         type=_cosmology,
         metavar="NAME",
         help="one of astropy's, for the damping wing and for magnitudes "
         "(default: Planck18)",
     )
+
+    term_flags.add_flags(parser)
 
     add = parser.add_argument_group("parameters of the distribution").add_argument
     for name, meaning in _PARAMETERS.items():
@@ -134,7 +112,9 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
         model = IGMTransmission.preset(args.model or "harrison2011")
         model = replace(model, absorbers=_absorbers(args, model))
     else:
-        model = _around(args, replayed)
+        why = "has no effect with --replay, whose file holds the absorbers"
+        flags.refuse(args, [*_CHOICES, *_LLS.values()], why)
+        model = replay_model.around(args, replayed)
 
     if args.diffuse_amplitude is not None:
         if not isinstance(model.diffuse, DiffuseIGM | MeiksinContinuum):
@@ -148,9 +128,9 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
             raise UsageError("--madau-lines needs --model madau1995.")
         with blame(names={"n_lines": "--madau-lines"}):
             model = replace(model, forest=MadauForest(args.madau_lines))
-    model = _with_wing(args, model)
+    model = term_flags.add_terms(args, model)
     if replayed is not None and args.model:
-        _warn_of_lost_terms(args, replayed, model)
+        replay_model.warn_of_lost_terms(args, replayed, model)
     return model
 
 
@@ -182,74 +162,3 @@ def _absorbers(args: Namespace, model: IGMTransmission) -> Absorbers | None:
             )
     with blame(names=_LLS):
         return _DISTRIBUTIONS[chosen](**parameters)
-
-
-def _around(args: Namespace, lines: Sightlines) -> IGMTransmission:
-    """Return the model for saved sightlines: the one that drew them, if it is known."""
-    why = "has no effect with --replay, whose file holds the absorbers"
-    flags.refuse(args, [*_CHOICES, *_LLS.values()], why)
-    resolved = lines.column_density is not None
-    if args.model:
-        model = IGMTransmission.preset(args.model)
-    elif lines.model is not None:
-        return lines.model
-    elif not resolved and (saved := _saved_terms(lines)) is not None:
-        return saved
-    elif lines.meta["model"] is not None or (resolved and lines.distribution is None):
-        raise UsageError(
-            f"--replay: {args.replay} was drawn with a model that the command cannot "
-            "rebuild. Choose one with --model."
-        )
-    elif resolved:
-        return IGMTransmission(lines.distribution, forest=None, diffuse=None)
-    else:
-        model = IGMTransmission()
-
-    if model.absorbers is None or gas_of(model).is_resolved != resolved:
-        held = "a resolved forest" if resolved else "Lyman limit systems"
-        raise UsageError(
-            f"--model {args.model} does not suit --replay {args.replay}, which holds "
-            f"{held}: some gas would be missing or counted twice."
-        )
-    if resolved and lines.distribution not in (None, model.absorbers):
-        raise UsageError("--model has no effect on a replayed forest. Leave it out.")
-    return replace(model, absorbers=lines.distribution or model.absorbers)
-
-
-def _saved_terms(lines: Sightlines) -> IGMTransmission | None:
-    """Return the saved model, if only its absorbers are of the user's own class."""
-    if (record := lines.meta["model"]) is None:
-        return None
-    # The sightlines hold the absorbers, so an empty list can stand in for their class.
-    stand_in = {"absorbers": describe(FixedAbsorbers(np.empty(0), np.empty(0)))}
-    return rebuild(record | {"parameters": record["parameters"] | stand_in})
-
-
-def _warn_of_lost_terms(
-    args: Namespace, lines: Sightlines, model: IGMTransmission
-) -> None:
-    """Name the saved mean terms that ``--model`` leaves out."""
-    if (record := lines.meta["model"]) is None:
-        return
-    parts = record["parameters"]
-    saved = [parts.get("forest"), parts.get("diffuse"), *parts.get("extra", ())]
-    terms = [rebuild(term) or term["class"] for term in saved if term]
-    if lost := [str(term) for term in terms if term not in gas_of(model).terms]:
-        warnings.warn(
-            f"--model {args.model} discards mean terms that {args.replay} was saved "
-            f"with: {', '.join(lost)}.",
-            IGMWarning,
-            stacklevel=1,
-        )
-
-
-def _with_wing(args: Namespace, model: IGMTransmission) -> IGMTransmission:
-    if not (parameters := flags.keywords(args, _WING)):
-        return model
-    if args.neutral_fraction is None or args.z_end is None:
-        raise UsageError("A damping wing needs both --neutral-fraction and --z-end.")
-    with blame(names=_WING):
-        wing = DampingWing(**parameters, cosmology=args.cosmology or "Planck18")
-    # A replayed file may bring a wing of its own.
-    others = [term for term in model.extra if not isinstance(term, DampingWing)]
-    return replace(model, extra=[*others, wing])

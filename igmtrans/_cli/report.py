@@ -11,6 +11,8 @@ from .messages import printable
 from .scene import Scene
 
 if TYPE_CHECKING:
+    from astropy.table import Table
+
     from .._photometry.photometry_result import Photometry
 
 _COLUMNS = {
@@ -21,7 +23,10 @@ _COLUMNS = {
     "p50": "50%",
     "p84": "84%",
     "of_mean_flux": "mean flux",
+    "n_opaque": "opaque",
 }
+_SINGLE_COLUMNS = {"intrinsic": "no IGM", "of_mean_flux": "with IGM"}
+_TITLES = {"color": "Colours", "k": "IGM k-corrections", "mag": "Magnitudes"}
 _NOTES = """\
 mean, scatter: of the magnitudes, leaving out the sightlines counted as opaque
 mean flux: the value for the flux averaged over all sightlines, as in a stack"""
@@ -45,11 +50,9 @@ def setting(
 ) -> Iterator[tuple[str, str]]:
     """Yield the facts of a run over `n` sightlines, each under a heading."""
     z, model = scene.z, scene.model
-    if np.ndim(z):
-        column = f", in column {scene.column!r}" * bool(scene.column)
-        yield "Redshift", f"{z.size:,} sources from {z.min():g} to {z.max():g}{column}"
-    else:
-        yield "Redshift", f"{z:.15g}"
+    yield "Redshift", _redshifts(scene)
+    if skipped := np.ma.count_masked(z):
+        yield "Skipped", f"{skipped:,} of {z.size:,} rows, which have no redshift"
     if args.replay:
         yield "Absorbers", f"replayed from {args.replay}"
     elif args.fixed_absorbers:
@@ -58,7 +61,20 @@ def setting(
         yield "Absorbers", repr(model.absorbers) if model.absorbers else "none drawn"
     yield "Mean terms", ", ".join(map(repr, gas_of(model).terms)) or "none"
     if n is not None and (scene.is_random or args.replay):
-        yield "Sightlines", f"{n:,}" + f", seed {seed}" * (seed is not None)
+        count = f"{n - skipped:,}"
+        if scene.is_listed:
+            count = f"{n // z.size:,} at each redshift"
+        yield "Sightlines", count if seed is None else f"{count}, seed {seed}"
+
+
+def _redshifts(scene: Scene) -> str:
+    z = scene.z
+    if scene.is_listed or not np.ndim(z):
+        return " ".join(f"{item:.15g}" for item in np.atleast_1d(z))
+    text = f"{np.ma.count(z):,} sources from {z.min():g} to {z.max():g}"
+    if scene.catalog and scene.catalog.column:
+        text += f", in column {scene.catalog.column!r}"
+    return text
 
 
 def heading(args: Namespace, scene: Scene, result: "Photometry", n: int) -> str:
@@ -74,23 +90,56 @@ def heading(args: Namespace, scene: Scene, result: "Photometry", n: int) -> str:
 
 
 def summary(
-    result: "Photometry", pairs: Sequence[tuple[int, int]], spread: bool
+    scene: Scene, result: "Photometry", pairs: Sequence[tuple[int, int]]
 ) -> str:
-    """Return `Photometry.summary` as text; with no `spread`, one value for each row."""
-    columns = (
-        _COLUMNS if spread else {"intrinsic": "no IGM", "of_mean_flux": "with IGM"}
-    )
-    titles = {"color": "Colours", "k": "IGM k-corrections", "mag": "Magnitudes"}
-    table = result.summary(pairs)
-    rows = [["", *columns.values(), *["opaque"] * spread]]
-    for kind, title in titles.items():
+    """Return `Photometry.summary` as text, for each redshift that ``--z`` lists."""
+    from .._photometry.photometry_result import forest_note
+
+    if scene.is_listed:
+        tables = zip(scene.z, by_redshift(scene, result, pairs), strict=True)
+        blocks = [_text(table, scene.has_spread, f"z = {z:g}") for z, table in tables]
+    else:
+        blocks = [_text(result.summary(pairs), scene.has_spread)]
+    notes = []
+    if scene.has_spread:
+        notes.append(_NOTES)
+    if np.ndim(scene.z) and not scene.is_listed:
+        notes.append("The statistics are over all sources, whatever their redshifts.")
+    if note := forest_note(result):
+        notes.append(note)
+    if notes:
+        blocks.append("\n".join(notes))
+    return "\n\n".join(blocks)
+
+
+def by_redshift(
+    scene: Scene, result: "Photometry", pairs: Sequence[tuple[int, int]]
+) -> list["Table"]:
+    """Return the statistics at each listed redshift, whose rows follow one another."""
+    from .._photometry.magnitude_statistics import summary as statistics
+    from .._photometry.photometry_result import contents_of
+
+    contents, count = contents_of(result), scene.z.size
+    absorbed = np.split(contents.magnitudes, count, axis=1)
+    intrinsic = np.split(contents.intrinsic, count, axis=1)
+    return [
+        statistics(result.bands, *arrays, pairs)
+        for arrays in zip(absorbed, intrinsic, strict=True)
+    ]
+
+
+def _text(table: "Table", spread: bool, corner: str = "") -> str:
+    """Lay a summary out; with no `spread`, it has one value for each quantity."""
+    columns = _COLUMNS if spread else _SINGLE_COLUMNS
+    rows = [[corner, *columns.values()]]
+    for kind, title in _TITLES.items():
         entries = [row for row in table if row["quantity"].startswith(f"{kind} ")]
-        rows += [[title] + [""] * (len(rows[0]) - 1)] * bool(entries)
+        if entries:
+            rows.append([title] + [""] * len(columns))
         for entry in entries:
             name = entry["quantity"].removeprefix(f"{kind} ")
-            values = [f"{entry[column]:z.3f}" for column in columns]
-            rows.append([f"  {name}", *values, *[f"{entry['n_opaque']:,}"] * spread])
-    notes = f"\n\n{_NOTES}" * spread
-    if np.ndim(result.z):
-        notes += "\nThe statistics are over all sources, whatever their redshifts."
-    return aligned(rows) + notes
+            cells = [
+                format(entry[c], "," if c == "n_opaque" else "z.3f") for c in columns
+            ]
+            rows.append([f"  {name}", *cells])
+    return aligned(rows)

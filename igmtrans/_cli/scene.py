@@ -3,11 +3,12 @@
 import warnings
 from argparse import Namespace
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _checks
+from .._config import check_limit
 from .._errors import IGMWarning
 from .._sightlines.containers import Sightlines
 from .._transmission.gas import gas_of
@@ -16,20 +17,36 @@ from . import flags, model_flags
 from .flags import Parser, UsageError
 from .messages import blame
 
-_CATALOG = {"column": "--catalog-column", "hdu": "--catalog-hdu"}
+if TYPE_CHECKING:
+    from .._readers.catalogs import Catalog
+
+_CATALOG = {
+    "column": "--catalog-column",
+    "hdu": "--catalog-hdu",
+    "skip_bad": "--skip-bad",
+}
 PROGRESS = ("--progress", "--no-progress")
 
 
 @dataclass(frozen=True)
 class Scene:
-    """A model and sources at `z`; `n` is None unless the user gave it."""
+    """A model and sources at `z`; `n` is None unless the user gave it.
+
+    An array `z` has a sightline for each item if it is from a file, and `n` for each
+    if it was listed after ``--z``. A catalogue's may be masked.
+    """
 
     model: IGMTransmission
     z: Any
     n: int | None
     seed: int | None
     replayed: Sightlines | None
-    column: str = ""  # of the catalogue that gave `z`
+    catalog: "Catalog | None"
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether ``--z`` gave several redshifts."""
+        return bool(np.ndim(self.z)) and self.catalog is None and self.replayed is None
 
     @property
     def is_random(self) -> bool:
@@ -39,7 +56,7 @@ class Scene:
     @property
     def has_spread(self) -> bool:
         """Whether there is a sample to take statistics of, rather than one answer."""
-        return self.is_random or self.replayed is not None or bool(np.ndim(self.z))
+        return self.is_random or self.replayed is not None or self.catalog is not None
 
     @property
     def has_own_mean(self) -> bool:
@@ -48,12 +65,14 @@ class Scene:
 
     def request(self, default: int = 1) -> tuple[Any, int | None, int | None]:
         """Return the ``z``, ``n`` and ``rng`` of a draw."""
-        n = (self.n or default) if self.is_random else 1
-        return (
-            self.z,
-            None if np.ndim(self.z) else n,
-            self.seed if self.is_random else 0,
-        )
+        n, seed = (self.n or default, self.seed) if self.is_random else (1, 0)
+        if not np.ndim(self.z):
+            return self.z, n, seed
+        if not self.is_listed:
+            return self.z, None, seed
+        advice = "Lower --n, or give one --z at a time"
+        check_limit("max_array_size", n * self.z.size, "sightlines", advice)
+        return np.repeat(self.z, n), None, seed
 
     def sightlines(self, default: int = 1) -> Sightlines:
         """Return the replayed sightlines, or else draw them."""
@@ -66,7 +85,12 @@ def add_flags(parser: Parser, n_help: str, catalogs: bool = False) -> Any:
     """Add the flags for sources and sightlines; return their group."""
     group = parser.add_argument_group("sources and sightlines")
     add = group.add_argument
-    add("--z", type=flags.number, help="redshift of the source")
+    add(
+        "--z",
+        nargs="+",
+        type=flags.number,
+        help="redshift of the source, or several, each with --n sightlines",
+    )
     add("-n", "--n", type=flags.whole(1), help=n_help)
     add("--seed", type=flags.whole(0), help="default: a fresh one, which is reported")
     add(
@@ -85,6 +109,12 @@ def add_flags(parser: Parser, n_help: str, catalogs: bool = False) -> Any:
         )
         add("--catalog-column", metavar="COLUMN", help="by name, or position from 0")
         add("--catalog-hdu", type=flags.hdu, metavar="HDU", help=flags.HDU_HELP)
+        add(
+            "--skip-bad",
+            nargs=0,
+            help="give empty rows to sources whose redshift is blank, NaN, negative, "
+            "or 99 or more",
+        )
     choose = group.add_mutually_exclusive_group().add_argument
     choose("--progress", nargs=0, help="show progress (default: on a terminal)")
     choose("--no-progress", nargs=0, help="never show progress")
@@ -93,15 +123,25 @@ def add_flags(parser: Parser, n_help: str, catalogs: bool = False) -> Any:
 
 def progress(args: Namespace) -> bool | None:
     """Return the library's ``progress``."""
-    return False if args.no_progress else args.progress
+    if flags.value(args, "--no-progress"):
+        return False
+    return flags.value(args, "--progress")
 
 
 def build(args: Namespace) -> Scene:
     """Return the scene that the flags ask for."""
-    z, replayed, column = _sources(args)
-    scene = Scene(
-        model_flags.build(args, replayed), z, args.n, args.seed, replayed, column
-    )
+    if args.n and args.n >= 2**63:
+        raise ValueError(f"--n must be below 2**63, but got {args.n:.3g}.")
+    catalog, replayed = _catalog(args), None
+    if catalog is not None:
+        z = catalog.z
+    elif args.replay:
+        replayed = _replayed(args)
+        z = replayed.z_source
+    elif (z := _redshifts(args)) is None:
+        raise UsageError("Give the source's redshift, as in --z 3.")
+    model = model_flags.build(args, replayed)
+    scene = Scene(model, z, args.n, args.seed, replayed, catalog)
     if not scene.is_random:
         cause = flags.given(args, ["--replay", "--fixed-absorbers", "--no-absorbers"])
         why = f"has no effect with {cause[0] if cause else f'--model {args.model}'}"
@@ -117,24 +157,35 @@ def build(args: Namespace) -> Scene:
     return scene
 
 
-def _sources(args: Namespace) -> tuple[Any, Sightlines | None, str]:
-    if catalog := flags.value(args, "--catalog"):
-        from .._readers.catalogs import read_catalog
+def _redshifts(args: Namespace) -> Any:
+    """Return the one redshift of ``--z``, an array of several, or None."""
+    if args.z is None:
+        return None
+    with blame():
+        z = [_checks.redshift(item) for item in args.z]
+    return z[0] if len(z) == 1 else np.array(z)
 
-        why = "cannot go with --catalog, which gives one sightline for each row"
-        flags.refuse(args, ["--z", "--n", "--replay"], why)
-        with blame("--catalog", _CATALOG):
-            found, column, _ = read_catalog(catalog, **flags.keywords(args, _CATALOG))
-            return _checks.redshifts(found), None, column
 
-    flags.refuse(args, _CATALOG.values(), "needs --catalog")
-    z = None if args.z is None else _checks.redshift(args.z, "--z")
-    if args.replay:
-        with blame("--replay"):
-            lines = Sightlines.read(args.replay, z)
-            if not len(lines):
-                raise ValueError(f"{args.replay} holds no sightlines.")
-        return lines.z_source, lines, ""
-    if z is None:
-        raise UsageError("Give the source's redshift, as in --z 3.")
-    return z, None, ""
+def _catalog(args: Namespace) -> "Catalog | None":
+    if not (path := flags.value(args, "--catalog")):
+        flags.refuse(args, _CATALOG.values(), "needs --catalog")
+        return None
+
+    from .._readers.catalogs import read_catalog
+
+    why = "cannot go with --catalog, which gives one sightline for each row"
+    flags.refuse(args, ["--z", "--n", "--replay"], why)
+    with blame("--catalog", _CATALOG):
+        keep = bool(args.output or args.stream)
+        return read_catalog(path, keep_columns=keep, **flags.keywords(args, _CATALOG))
+
+
+def _replayed(args: Namespace) -> Sightlines:
+    z = _redshifts(args)
+    if np.ndim(z):
+        raise UsageError("--replay takes one --z at most: that of the file's source.")
+    with blame("--replay"):
+        lines = Sightlines.read(args.replay, z)
+        if not len(lines):
+            raise ValueError(f"{args.replay} holds no sightlines.")
+    return lines

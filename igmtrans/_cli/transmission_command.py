@@ -24,7 +24,7 @@ def register(commands: Any) -> None:
         commands,
         "transmission",
         run,
-        "(--z Z | --replay FILE) [options]",
+        "(--z Z [Z ...] | --replay FILE) [options]",
         "the exact mean transmission, or that of sightlines",
     )
     n_help = "draw this many sightlines (default: none, for the exact mean)"
@@ -80,13 +80,17 @@ def _check(args: Namespace, scene: Scene) -> None:
         flags.refuse(args, scenes.PROGRESS, "has no effect with --plot alone")
     if args.neutral_fraction is None:
         flags.refuse(args, ["--cosmology"], "has no effect without a damping wing")
-    if np.ndim(scene.z):
-        flags.refuse(args, ["--plot"], "needs sources at a single redshift")
+    if scene.is_listed:
+        flags.refuse(args, ["--average"], "would mix the redshifts. Give one --z")
+    if np.ndim(scene.z) and (args.n or args.replay):
+        flags.refuse(args, ["--plot"], "needs sightlines at a single redshift")
 
 
 def _values(
     args: Namespace, scene: Scene, lines: Sightlines | None, wavelengths: grid.Grid
 ) -> np.ndarray:
+    if lines is None and scene.is_listed:
+        return np.array([wavelengths.transmission(scene.model, z) for z in scene.z])
     if lines is None:
         return wavelengths.transmission(scene.model, scene.z)
     show = scenes.progress(args)
@@ -98,6 +102,8 @@ def _meaning(args: Namespace, scene: Scene) -> str:
     what = "exact mean"
     if args.n or args.replay:
         what = "mean of the sightlines" if args.average else "each sightline"
+    if scene.is_listed:
+        what += " for each redshift in turn"
     if gas_of(scene.model).is_resolved:
         return f"{what}, averaged over the pixel centred on each wavelength"
     return f"{what}, at each wavelength"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from .._errors import Argument, FileFormatError, IGMWarning, worded
+from .._errors import Argument, FileFormatError, IGMWarning, Remedy, worded
 from .any_table import astropy_format, parse_any
 from .files import PathLike, lines, read_bytes
 from .raw_table import UNCERTAINTY, Column, RawTable, counted
@@ -152,13 +152,15 @@ def _warn_of_unlikely(table: RawTable, z: Column, good: np.ndarray) -> None:
     for sentinel in _DOUBTFUL_SENTINELS:
         unlikely |= abs(z.values - sentinel) < 1e-6  # as a 32-bit number, too
     if (rows := np.flatnonzero(unlikely & good)).size:
-        warnings.warn(
-            f"{table.place(rows[0])}: {z.values[rows[0]]:g} was taken as a redshift, "
-            "but may be a magnitude or a mark for a missing value. Check the column; "
-            f"it has {counted(rows.size, 'such value')}.",
+        warning = worded(
             IGMWarning,
-            stacklevel=3,
+            f"{table.place(rows[0])}: {z.values[rows[0]]:g} was taken as a redshift "
+            f"({counted(rows.size, 'such value')} in all). If it is a magnitude, or "
+            "stands for a missing value, ",
+            Remedy("mask_redshifts", "correct it or leave its cell empty"),
+            ".",
         )
+        warnings.warn(warning, stacklevel=3)
 
 
 def _all_columns(table: RawTable, data: bytes, hdu: int | str | None) -> Table:

@@ -22,7 +22,7 @@ _HEAD_WITH_COMMENTS = 100_000
 _MOST_DAMAGED = 40  # lines above the first good row that may be rows too
 _BLOCK = 10_000  # rows whose text is held as Python strings at once
 _TEXT = np.dtypes.StringDType()
-_RULE = re.compile(r"[-=_*+|,;\s]{3,}")
+_RULE = re.compile(r'[-=_*+|,;\s]{3,}|"-+"([,;\t]"-+")+')
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
 _SETTING = re.compile(
     r"\W*(wavelength.?unit|flux.?unit|detector(?:.?type)?)s?[\s:=,;]+(\S.*)",

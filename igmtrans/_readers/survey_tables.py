@@ -39,7 +39,7 @@ def survey_reader(data: bytes, label: str) -> Callable[[bytes, str], RawTable] |
     if any(map(_MRT_MARK.match, plain)):
         return _read_mrt
     if any(map(_VIZIER_MARK.match, head)) and any(
-        map(_VIZIER_RULE.fullmatch, plain[1:3])
+        map(_VIZIER_RULE.fullmatch, plain[1:10])
     ):
         return _read_vizier
     return None
@@ -149,9 +149,11 @@ def _read_vizier(data: bytes, label: str) -> RawTable:
         raise FileFormatError(
             f"{label}, line {every[others[0][0]][0]}: a second table begins. Keep one."
         )
-    names, *units = (
-        line for _, line in every[:rule] if line.strip() and not line.startswith("#")
-    )
+    # The line of units may hold nothing but tabs.
+    above = [line for _, line in every[:rule] if line and not line.startswith("#")]
+    if not above:
+        raise FileFormatError(f"{label}: found no names above the rule of dashes.")
+    names, *units = above[-2:]
     width = names.count(delimiter) + 1
     rows = []
     for number, line in every[rule + 1 :]:

@@ -129,5 +129,5 @@ def test_a_failure_leaves_the_earlier_set_whole(run, refused, monkeypatch):
     run(DRAW)
     before = contents()
     monkeypatch.setattr(java, "_absorbers", full_disk)
-    assert "No space left" in refused(f"{DRAW} --lls-n0 1 --overwrite")
+    assert "the disk is full" in refused(f"{DRAW} --lls-n0 1 --overwrite")
     assert contents() == before

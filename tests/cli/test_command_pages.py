@@ -9,6 +9,7 @@ import pytest
 from igmtrans._cli.app import build_parser
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+PAGES = ["command.rst", "catalogues.rst", "java.rst"]
 
 
 def examples(page):
@@ -20,8 +21,8 @@ def examples(page):
             yield command, shown.strip("\n")
 
 
-@pytest.mark.parametrize("page", ["command.rst", "java.rst"])
-def test_examples(page, run, request):
+@pytest.mark.parametrize("page", PAGES)
+def test_examples(page, run, refused, request):
     if page == "java.rst":
         request.getfixturevalue("original")
     found = list(examples(page))
@@ -32,11 +33,12 @@ def test_examples(page, run, request):
             Path(words).write_text(shown + "\n")
             continue
         assert program == "igmtrans"
-        printed = run(words).strip("\n")
+        call = refused if shown.startswith("igmtrans: error") else run
+        printed = call(words).strip("\n")
         assert printed == shown if shown else printed
 
 
-@pytest.mark.parametrize("page", ["command.rst", "java.rst"])
+@pytest.mark.parametrize("page", PAGES)
 def test_every_flag_named_exists(page):
     commands = build_parser()._subparsers._group_actions[0].choices.values()
     known = {flag for command in commands for flag in command._option_string_actions}

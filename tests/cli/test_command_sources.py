@@ -1,0 +1,74 @@
+"""Flags for sources, single clouds and readers give the library's numbers."""
+
+from pathlib import Path
+
+import astropy.units as u
+import pytest
+
+import igmtrans as igm
+
+KM_S = u.km / u.s
+SOURCES = {
+    "--spectrum quasar": lambda: igm.quasar(),
+    "--spectrum power_law --beta -1.5": lambda: igm.power_law(-1.5),
+    "--spectrum power_law --f-esc 0.1": lambda: igm.galaxy(igm.power_law(), f_esc=0.1),
+    "--age 100Myr --ebv 0.15 --dust reddy2016 --lya-ew 2nm --lya-fwhm 500km/s "
+    "--lya-offset 200km/s": lambda: igm.galaxy(
+        igm.bpass(100 * u.Myr),
+        ebv=0.15,
+        dust="reddy2016",
+        lya_ew=20 * u.AA,
+        lya_fwhm=500 * KM_S,
+        lya_offset=200 * KM_S,
+    ),
+}
+
+
+@pytest.mark.parametrize("flags", SOURCES)
+def test_sources(flags, photometry, camera, magnitudes):
+    found = photometry(f"--z 3 --n 3 --seed 1 {flags}")
+    expected = camera(SOURCES[flags]()).simulate(3, 3, 1)
+    assert magnitudes(found) == magnitudes(expected)
+    assert found.references == expected.references
+
+
+def test_a_file_called_quasar_is_still_read(attempt):
+    Path("quasar").write_text("wave(AA) flux(Jy)\n100 1\n1000 1\n3000 1\n")
+    status, out, err = attempt("colors --z 3 --n 2 --spectrum quasar")
+    assert status == 0
+    assert "read from your file" in err
+    assert out != attempt("colors --z 3 --n 2 --spectrum QUASAR").out
+
+
+def test_a_cloud_is_added_and_a_replay_keeps_it(photometry, camera, magnitudes):
+    flags = "--voigt-log-column 21 --voigt-z 2.8 --voigt-doppler 20km/s"
+    found = photometry(f"--z 3 --n 3 --seed 1 {flags} --save-sightlines a.fits")
+    model = igm.IGMTransmission(extra=[igm.VoigtAbsorber(21, 2.8, 20 * KM_S)])
+    assert magnitudes(found) == magnitudes(camera(model=model).simulate(3, 3, 1))
+    assert magnitudes(photometry("--replay a.fits")) == magnitudes(found)
+    replaced = photometry("--replay a.fits --voigt-log-column 20")
+    assert list(replaced.model.extra) == [igm.VoigtAbsorber(20)]
+
+
+def test_each_filter_has_its_own_options(photometry, camera, magnitudes):
+    Path("k.dat").write_text("lambda air pass\n3300 0 0\n3600 1 0.5\n3900 1 0\n")
+    Path("l.dat").write_text("w s t\n400 0 0\n470 0.4 1\n550 0 0\n")
+    Path("m.dat").write_text("0.55 0\n0.6 1\n0.7 0\n")
+    found = photometry(
+        "--z 3 --n 3 --seed 1 --bands u g m.dat --filter-wavelength-unit um "
+        "--filter u k.dat --filter-columns lambda pass --filter-wavelength-unit AA "
+        "--filter g l.dat --filter-columns w s --filter-wavelength-unit nm"
+    )
+    bands = [
+        igm.load_filter("k.dat", columns=("lambda", "pass"), wavelength_unit="AA"),
+        igm.load_filter("l.dat", columns=("w", "s"), wavelength_unit="nm"),
+        igm.load_filter("m.dat", wavelength_unit="um"),
+    ]
+    assert found.bands == ("u", "g", "m")
+    assert magnitudes(found) == magnitudes(camera(bands=bands).simulate(3, 3, 1))
+
+
+def test_an_output_never_replaces_a_named_filter(refused):
+    Path("a.ecsv").write_text("wave[nm] T\n400 0\n450 1\n500 0\n")
+    message = refused("colors --z 3 --filter a a.ecsv -o a.ecsv --overwrite")
+    assert "which --filter names" in message
