@@ -1,5 +1,6 @@
 """Checks on the arguments that the analyses and the figures share."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,6 +46,19 @@ def one_or_each(values: np.ndarray, size: int, name: str, each: str) -> np.ndarr
             f"shape {values.shape}."
         )
     return np.broadcast_to(values, size).copy()
+
+
+def in_order(
+    given: Mapping[str, Any], labels: Sequence[str], name: str, kind: str
+) -> list[Any]:
+    """Return the values of a mapping that must have exactly these `labels`."""
+    for label in given:
+        if label not in labels:
+            raise ValueError(_checks.unknown(kind, label, labels))
+    for label in labels:
+        if label not in given:
+            raise ValueError(f"{name} lacks the {kind} {label!r}. Give one for each.")
+    return [given[label] for label in labels]
 
 
 def central(level: Any) -> np.ndarray:

@@ -33,12 +33,12 @@ class Galaxy(NamedTuple):
 
     def signal_to_noise(self, f: float) -> float:
         """Return the ratio on the clearest sightline, in errors."""
-        slope, leak, _ = self.predicted
+        slope, leak = self.predicted.slope, self.predicted.leak
         return float((f * slope + leak).max()) / self.error
 
     def excess(self, f: Any) -> np.ndarray:
         """Return measured less predicted, in errors, by `f` and sightline."""
-        slope, leak, _ = self.predicted
+        slope, leak = self.predicted.slope, self.predicted.leak
         return (self.ratio - leak - np.multiply.outer(f, slope)) / self.error
 
     def surprise(self, low: float, high: float) -> float:
@@ -68,6 +68,23 @@ class Galaxy(NamedTuple):
         return np.array([np.logaddexp.reduce(rows) for rows in kept])
 
 
+def joint(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Add up tables from `Galaxy.log_likelihood`, for one value that all share."""
+    finest = max(table.shape[1] for table in tables)
+    total = np.zeros((len(tables[0]), finest))
+    for table in tables:
+        total += resample(table, finest)
+    return total
+
+
+def fine_grid(galaxies: Sequence[Galaxy], maximum: float) -> np.ndarray:
+    """Return escape fractions close enough for the posterior of these galaxies."""
+    sharpness = float(np.linalg.norm([galaxy.sharpness for galaxy in galaxies]))
+    cells = 2 * max(int(2 * _STEPS * maximum * sharpness), _FEWEST_CELLS // 2)
+    check_limit("max_grid_size", cells * GROUPS, "values", "Lower maximum")
+    return np.linspace(0, maximum, cells + 1)
+
+
 class Posterior(NamedTuple):
     """A density and its integral on an even grid, and the latter's sampling error."""
 
@@ -75,38 +92,30 @@ class Posterior(NamedTuple):
     pdf: np.ndarray
     cdf: np.ndarray
     sampling_error: float
+    # What it was made from: the prior on `grid`, and a coarser log-likelihood.
+    prior: np.ndarray
+    log_likelihood: np.ndarray
 
     @classmethod
-    def of(
-        cls,
-        tables: Sequence[np.ndarray],
-        sharpness: float,
-        prior: Callable[[np.ndarray], Any] | None,
-        maximum: float,
-    ) -> "Posterior":
-        """Multiply the prior by each of the `tables` from `Galaxy.log_likelihood`."""
-        finest = max(table.shape[1] for table in tables)
-        joint = np.zeros((GROUPS + 1, finest))
-        for table in tables:
-            joint += _resample(table, finest)
-        cells = 2 * max(int(2 * _STEPS * maximum * sharpness), _FEWEST_CELLS // 2)
-        check_limit("max_grid_size", cells * GROUPS, "values", "Lower maximum")
-        grid = np.linspace(0, maximum, cells + 1)
+    def of(cls, table: np.ndarray, grid: np.ndarray, prior: np.ndarray) -> "Posterior":
+        """Multiply a prior by a `table` like that of `Galaxy.log_likelihood`."""
         with np.errstate(divide="ignore"):
-            logs = _resample(joint, grid.size) + np.log(prior_density(prior, grid))
+            logs = resample(table, grid.size) + np.log(prior)
         density = np.exp(logs - logs.max(axis=1, keepdims=True))
-        area = _integral(density)
+        area = integral(density)
         cdf = area / area[:, -1:]
-        coarse = 2 * _integral(density[0, ::2])
+        coarse = 2 * integral(density[0, ::2])
         if np.abs(coarse / area[0, -1] - cdf[0, ::2]).max() > 0.01:
             raise ValueError(
                 f"The posterior changes too fast for steps of {grid[1]:.2g}. Use a "
                 "smoother prior or a lower maximum, and check ratio and error."
             )
-        # The jackknife's standard error, where it is largest.
-        error = np.sqrt(GROUPS - 1) * cdf[1:].std(axis=0).max()
+        error = 0.0
+        if len(table) > 1:
+            # The jackknife's standard error, where it is largest.
+            error = float(np.sqrt(GROUPS - 1) * cdf[1:].std(axis=0).max())
         pdf = density[0] / (area[0, -1] * grid[1])
-        return cls(grid, pdf, cdf[0].copy(), float(error))
+        return cls(grid, pdf, cdf[0].copy(), error, prior, table[0].copy())
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         """Return the least value below which the probability is `p`."""
@@ -151,7 +160,7 @@ def prior_table(
     """Return a prior's normalised density at a few values, or refuse the prior."""
     grid = np.linspace(0, maximum, 20_001)
     density = prior_density(prior, grid)
-    area = _integral(density)
+    area = integral(density)
     # Even steps alone could miss a narrow prior, so its deciles are added.
     deciles = np.searchsorted(area / area[-1], np.arange(1, 10) / 10 - 1e-9)
     rows = np.union1d(np.arange(0, grid.size, 1000), deciles)
@@ -159,11 +168,12 @@ def prior_table(
     return {"f": grid[rows].round(12).tolist(), "density": density[rows].tolist()}
 
 
-def _resample(table: np.ndarray, size: int) -> np.ndarray:
-    return cubic(table, np.linspace(0, table.shape[1] - 1, size))
+def resample(table: np.ndarray, size: int) -> np.ndarray:
+    """Return `size` even steps over the same range as the last axis of `table`."""
+    return cubic(table, np.linspace(0, table.shape[-1] - 1, size))
 
 
-def _integral(density: np.ndarray) -> np.ndarray:
+def integral(density: np.ndarray) -> np.ndarray:
     """Return the running trapezium sum along the last axis, in steps of 1."""
     area = np.zeros(density.shape)
     np.cumsum((density[..., 1:] + density[..., :-1]) / 2, axis=-1, out=area[..., 1:])

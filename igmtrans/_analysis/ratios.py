@@ -7,9 +7,9 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks
-from .._absorbers.population import Absorbers
 from .._filters import load_filter
 from .._photometry.band_integrals import Curve
+from .._photometry.instrument import engine_of, inputs_of
 from .._photometry.photometer import Photometer
 from .._photometry.photometry_result import Photometry
 from .._photometry.template_grid import TemplateGrid
@@ -17,7 +17,8 @@ from .._readers.units import PHOTLAM
 from .._spectra import load_spectrum
 from .._transmission.gas import gas_of
 
-_LIMIT = Absorbers._limit
+# The rest wavelength, in Å, below which the escape fraction scales the light.
+_LIMIT = 912.0
 # The power of the pivot wavelength that turns a band's mean f_nu into each density.
 _POWERS = {"f_nu": 0, "f_lambda": -2}
 # The share of the ultraviolet flux that may be ionising: the photometry's accuracy.
@@ -31,36 +32,59 @@ class Ratios(NamedTuple):
     leak: np.ndarray
     # The slope with no IGM.
     intrinsic: float
+    # The leak with no IGM.
+    intrinsic_leak: float
+    # The ratio of a spectrum that is flat in f_nu.
+    flat: float
+
+    def scaled_to(self, intrinsic: float) -> "Ratios":
+        """Return those of the same source with more or less ionising light."""
+        slope = self.slope * (intrinsic / self.intrinsic)
+        return self._replace(slope=slope, intrinsic=intrinsic)
 
 
 class Experiment:
-    """A spectrum, measured in two observed bands or rest-frame windows."""
+    """A spectrum, measured in two bands from `load_band`, at redshifts such as `z`."""
 
-    def __init__(self, spectrum: Any, lyc: Any, uv: Any, flux: str, model: Any) -> None:
+    def __init__(
+        self, spectrum: Any, lyc: Any, uv: Any, flux: str, model: Any, z: float
+    ) -> None:
         if not isinstance(flux, str) or flux not in _POWERS:
             raise ValueError(_checks.unknown("flux density", flux, _POWERS))
-        self._flux, self._model = flux, model
-        self._spectrum = load_spectrum(spectrum)
-        self._bands = {"lyc": _band(lyc, "lyc"), "uv": _band(uv, "uv")}
+        self._flux, self._bands = flux, {"lyc": lyc, "uv": uv}
+        # The spectrum is tabulated and split once, since that is slow.
+        whole = Photometer(spectrum, self._placed(z), model=model, cosmology=None)
+        self.model = whole.model
+        self._inputs = inputs_of(whole)
+        engine_of(whole).check_coverage(np.array(z))
+        self._parts = _split(engine_of(whole).spectra[0])
+        self._grids: dict[float | None, TemplateGrid] = {}
 
-    def photometer(self, z: float) -> Photometer:
-        """Return the photometer of the whole spectrum, with windows placed for `z`."""
-        bands = {
+    def _placed(self, z: float) -> dict[str, Any]:
+        """Return the bands in the observed frame of a source at `z`."""
+        return {
             key: (band * (1 + z) * u.AA, np.ones(2)) if _is_window(band) else band
             for key, band in self._bands.items()
         }
-        return Photometer(self._spectrum, bands, model=self._model, cosmology=None)
 
-    def record(self, photometer: Photometer) -> dict[str, Any]:
+    def _grid(self, z: float) -> TemplateGrid:
+        # Filters stay in place, so one grid serves them at every redshift.
+        key = z if any(map(_is_window, self._bands.values())) else None
+        if key not in self._grids:
+            bands = self._placed(z)
+            grid = TemplateGrid(self._parts, bands, model=self.model, cosmology=None)
+            self._grids = {key: grid}
+        return self._grids[key]
+
+    def record(self) -> dict[str, Any]:
         """Return the inputs as plain data."""
-        record = photometer._record(0, "sightlines", photometer.model)
         bands = {
             key: {"rest_window_angstrom": band.tolist()}
             if _is_window(band)
-            else record["filters"][key]
+            else self._inputs["filters"][key]
             for key, band in self._bands.items()
         }
-        kept = {key: record[key] for key in ("spectrum", "references")}
+        kept = {key: self._inputs[key] for key in ("spectrum", "references")}
         return kept | bands | {"flux": self._flux}
 
     def ratios(
@@ -72,14 +96,11 @@ class Experiment:
         **options: Any,
     ) -> Ratios:
         """Return the ratios on `n` sightlines, telling `advance` how many are done."""
-        whole = self.photometer(z)
-        whole._engine.check_coverage(np.array(z))
-        parts = _split(whole._engine.spectra[0])
-        grid = TemplateGrid(parts, whole.bands, model=whole.model, cosmology=None)
+        grid = self._grid(z)
         intrinsic = _fluxes(grid.observe_intrinsic(z))
         _check_bands(intrinsic, z)
         # A resolved forest is slow enough to report on along the way.
-        size = max(n // 10, 200) if gas_of(whole.model).is_resolved else n
+        size = max(n // 10, 200) if gas_of(self.model).is_resolved else n
         found = []
         for chunk in grid.simulate_chunks(
             z, n, seed, chunk_size=size, progress=False, **options
@@ -92,17 +113,18 @@ class Experiment:
                 f"At z = {z:g} some sightlines are opaque in uv, so they have no flux "
                 "ratio. Choose a redder band or window."
             )
-        blue, red = (response.pivot for response in whole._engine.responses)
+        blue, red = (response.pivot for response in engine_of(grid).responses)
         scale = (blue / red) ** _POWERS[self._flux]
         slope, leak = scale * lyc / uv
-        return Ratios(slope, leak, scale * intrinsic[0, 0] / intrinsic[1, 1])
+        clear_slope, clear_leak = scale * intrinsic[0] / intrinsic[1, 1]
+        return Ratios(slope, leak, clear_slope, clear_leak, scale)
 
 
 def _is_window(band: Any) -> bool:
     return isinstance(band, np.ndarray)
 
 
-def _band(given: Any, name: str) -> Any:
+def load_band(given: Any, name: str) -> Any:
     """Return a bandpass, or the ends of a rest-frame window in Å."""
     scalars = isinstance(given, tuple | list) and not any(map(np.ndim, given))
     if not (scalars or (isinstance(given, np.ndarray) and not given.dtype.names)):
@@ -116,7 +138,7 @@ def _band(given: Any, name: str) -> Any:
     return np.sort(window)
 
 
-def _split(spectrum: Curve) -> dict[str, tuple[u.Quantity, u.Quantity]]:
+def _split(spectrum: Curve) -> dict[str, Any]:
     """Return the light below the Lyman limit, and the rest, as two spectra."""
     if spectrum.values.min() < 0:
         raise ValueError(
@@ -131,10 +153,12 @@ def _split(spectrum: Curve) -> dict[str, tuple[u.Quantity, u.Quantity]]:
             f"The spectrum {spectrum.name!r} needs flux on both sides of the Lyman "
             "limit. Give the intrinsic one, before any gas has absorbed it."
         )
-    return {
-        "ionising": (wave * u.AA, photons * below),
-        "other": (wave * u.AA, photons * ~below),
-    }
+    parts = {}
+    for label, kept in ("ionising", below), ("other", ~below):
+        parts[label] = load_spectrum((wave * u.AA, photons * kept))
+        # Messages about a part then name the user's spectrum.
+        parts[label].meta["igmtrans"]["name"] = spectrum.name
+    return parts
 
 
 def _fluxes(parts: dict[str, Photometry]) -> np.ndarray:

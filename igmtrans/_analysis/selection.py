@@ -1,129 +1,68 @@
-"""The fraction of sightlines that a colour cut selects."""
+"""A colour cut, applied to one spectrum or to a population behind many sightlines."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
+import astropy.units as u
 import numpy as np
-from astropy.table import Table
-from scipy.special import betaincinv
+from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._config import check_limit
 from .._errors import IGMWarning
+from .._photometry.instrument import inputs_of
 from .._photometry.photometer import Photometer
-from .._photometry.photometry_result import Band, Photometry
+from .._photometry.photometry_result import Photometry, label_of
+from .._photometry.template_grid import TemplateGrid
+from .._progress import Progress
 from .._random import resolve_seed
 from .._sightlines.origin import Origin
 from .._transmission.gas import gas_of
-from .analysis_result import ONE_SIGMA, Analysis, describe_function
-from .arguments import central, instance, one_or_each, redshift_list
-from .noise import Noise
+from .analysis_result import describe_function
+from .arguments import in_order, one_or_each, redshift_list
+from .noise import Noise, noise_of
+from .selection_result import Selection
 
-Cut = Callable[[Mapping[str, np.ndarray]], Any]
-
-
-class Selection(Analysis):
-    """The fraction selected at each redshift, as `selection_fraction` returns it."""
-
-    def __init__(
-        self, counts: np.ndarray, origin: Origin, inputs: dict[str, Any]
-    ) -> None:
-        super().__init__(origin, inputs)
-        self._counts = counts
-
-    @property
-    def z(self) -> np.ndarray:
-        """The redshifts."""
-        return np.array(self._inputs["z"])
-
-    @property
-    def n(self) -> int:
-        """The number of sightlines at each redshift."""
-        return self._inputs["n"]
-
-    @property
-    def counts(self) -> np.ndarray:
-        """The number selected at each redshift."""
-        return self._counts.copy()
-
-    @property
-    def fraction(self) -> np.ndarray:
-        """The fraction selected at each redshift."""
-        return self._counts / self.n
-
-    def interval(self, level: float = ONE_SIGMA) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sampling error of `fraction`, as a confidence interval.
-
-        It holds the fraction of infinitely many sightlines at least as often as `level`
-        says, and keeps a width where none or all are selected.
-
-        Parameters
-        ----------
-        level : float, optional
-            The confidence, from 0 to 1; by default that of one standard deviation.
-
-        Returns
-        -------
-        lower, upper : ndarray
-            The limits at each redshift.
-
-        References
-        ----------
-        Clopper & Pearson 1934, Biometrika 26, 404.
-        """
-        (low, high), hits, misses = central(level), self._counts, self.n - self._counts
-        lower = betaincinv(np.maximum(hits, 1), misses + 1, low)
-        upper = betaincinv(hits + 1, np.maximum(misses, 1), high)
-        return np.where(hits, lower, 0), np.where(misses, upper, 1)
-
-    def to_table(self) -> Table:
-        """Return a row for each redshift, with `meta` in the header.
-
-        The columns are ``z``, ``counts``, ``fraction``, and the ``lower`` and ``upper``
-        ends of the default `interval`.
-        """
-        lower, upper = self.interval()
-        columns = {"z": self.z, "counts": self.counts, "fraction": self.fraction}
-        return self._table(columns | {"lower": lower, "upper": upper})
-
-    def __repr__(self) -> str:
-        z, noise = self.z, "with" if self._inputs["noise"] else "without"
-        where = f"z = {z[0]:g}" if z.size == 1 else f"each of {z.size} redshifts"
-        return (
-            f"<Selection by {self._inputs['cut']['name']} of {self.n:,} sightlines at "
-            f"{where}, {noise} noise>"
-        )
+# The most sightlines, and the most magnitudes, to hold at once.
+_CHUNK_SIGHTLINES, _CHUNK_VALUES = 10**6, 2 * 10**7
 
 
 def selection_fraction(
-    photometer: Photometer,
-    cut: Cut,
-    z: Any,
+    photometer: Photometer | TemplateGrid,
+    cut: Callable[[Mapping[str, np.ndarray]], ArrayLike],
+    z: ArrayLike,
     n: int = 10_000,
-    rng: Any = None,
+    rng: int | np.random.Generator | None = None,
     *,
-    magnitude: Any = None,
-    band: Band | None = None,
-    depths: Mapping[str, Any] | None = None,
+    weights: ArrayLike | Mapping[str, float] | None = None,
+    magnitude: ArrayLike | u.Quantity | None = None,
+    magnitudes: ArrayLike | u.Quantity | None = None,
+    band: str | int | None = None,
+    depths: Mapping[str, float | u.Quantity] | None = None,
     depth_sigma: float | None = None,
     limit_sigma: float | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> Selection:
-    """Return the fraction of sightlines that pass a colour cut, at each redshift.
+    """Return the fraction of sources that pass a colour cut, at each redshift.
 
-    Every redshift uses the same seed. Its result therefore does not depend on the
-    others asked for, and the sampling errors of neighbours are correlated.
+    All templates and magnitudes share the sightlines and the noise, and every redshift
+    uses the same seed. A result therefore does not depend on the others asked for, and
+    the sampling errors of neighbours are correlated.
 
     Parameters
     ----------
-    photometer : Photometer
-        The spectrum, bands and model. All magnitudes are on its system.
+    photometer : Photometer or TemplateGrid
+        The spectrum or spectra, the bands and the model. All magnitudes are on its
+        system.
     cut : callable
         Takes a mapping from each band's label to a plain array of magnitudes, and
         returns True or False for each source, judged on its own. A band with no flux
         is +inf. A colour between two such bands is NaN, which fails every comparison
-        and draws a warning.
+        and gives a warning.
     z : float or array_like
         The redshifts of the source.
     n : int, optional
@@ -131,12 +70,18 @@ def selection_fraction(
     rng : int or numpy.random.Generator, optional
         The seed of both the sightlines and the noise. By default a fresh one, which
         the result keeps.
+    weights : array_like or mapping, optional
+        How common each template of a `TemplateGrid` is, in order or by label. They
+        need not add up to 1. By default they are equal.
     magnitude : float, array_like or Quantity, optional
         The source's apparent magnitude in `band` with no IGM and no noise: one for
-        all redshifts, or one for each. By default the source keeps the luminosity of
-        the photometer's spectrum, and fades with distance.
+        all redshifts, or one for each. By default each source keeps the luminosity of
+        its spectrum, and fades with distance.
+    magnitudes : array_like or Quantity, optional
+        In place of `magnitude`, a list of them, each tried at every redshift. The
+        result has a row for each redshift and a column for each of these.
     band : str or int, optional
-        The photometer's band to which `magnitude` refers.
+        The photometer's band to which `magnitude` or `magnitudes` refers.
     depths : mapping, optional
         The limiting magnitude of every band, by label. Each flux then gets independent
         Gaussian noise that does not depend on the source's brightness.
@@ -146,12 +91,13 @@ def selection_fraction(
         A noisy flux below this many standard deviations is a non-detection, and the
         cut sees the magnitude of that limit; by default 1. With 0, it sees +inf for
         fluxes that are not positive. This and `depth_sigma` need `depths`.
-    workers, executor : optional
+    workers, executor, progress : optional
         As for `Photometer.simulate`. The result does not depend on them.
 
     Returns
     -------
     Selection
+        The fractions, their sampling errors and the effective volume.
 
     Warns
     -----
@@ -169,63 +115,55 @@ def selection_fraction(
     >>> igm.selection_fraction(camera, dropout, [2, 3.5], rng=1).fraction
     array([0., 1.])
     """
-    instance(photometer, Photometer, "photometer")
+    if not isinstance(photometer, Photometer | TemplateGrid):
+        raise TypeError(
+            "photometer must be an instance of Photometer or TemplateGrid, not "
+            f"{photometer!r:.60}."
+        )
     if not callable(cut):
         raise TypeError(f"cut must be a function of the magnitudes, not {cut!r:.60}.")
     z, n, seed = redshift_list(z), _checks.count(n, "n"), resolve_seed(rng)
-    bare = photometer.observe_intrinsic(z)
-    shifts, brightness = _brightness(bare, magnitude, band)
-    noise = _noise(bare, depths, depth_sigma, limit_sigma)
+    shares = _shares(photometer, weights)
+    bare = _each(photometer.observe_intrinsic(z))
+    shifts, brightness = _brightness(bare, shares, magnitude, magnitudes, band)
+    labels = tuple(photometer.bands)
+    noise = noise_of(labels, photometer.system, depths, depth_sigma, limit_sigma)
     if noise and not brightness and photometer.cosmology is None:
         raise ValueError(
             "With cosmology=None the source lies at 10 pc, so depths mean nothing. "
             "Give magnitude and band, or a photometer with a cosmology."
         )
 
-    counts, undefined = np.zeros(z.size, np.int64), np.zeros(z.size, bool)
-    for i, source in enumerate(z):
-        for chunk in photometer.simulate_chunks(
-            source, n, seed, workers=workers, executor=executor
-        ):
-            values = np.array([chunk.magnitude(key).value for key in chunk.bands])
-            if np.isnan(values).any():
-                raise ValueError(
-                    f"At z = {source:g} the flux in a band is negative, and has no "
-                    "magnitude to cut on. Use a spectrum that is nowhere negative."
-                )
-            values += shifts[i]
-            if noise:
-                values = noise.measure(values, seed, chunk.indices)
-            passed, invalid = _apply(cut, chunk.bands, values)
-            counts[i] += passed
-            undefined[i] |= invalid
-    if undefined.any():
-        warnings.warn(
-            f"The cut met NaN at {undefined.sum()} of the redshifts, from "
-            f"z = {z[undefined].min():g}, as when neither band of a colour has any "
-            "flux. Every comparison with NaN is False. To replace such magnitudes "
-            "with limits, give depths and a limit_sigma above 0.",
-            IGMWarning,
-            stacklevel=2,
-        )
-
+    survey = _Survey(cut, noise, seed, shares)
+    size = max(min(_CHUNK_SIGHTLINES, _CHUNK_VALUES // (shares.size * len(labels))), 1)
+    options: dict[str, Any] = {"workers": workers, "executor": executor}
+    sums = np.zeros((2, *shifts.shape[:2]))
+    with Progress(n * z.size, progress) as line:
+        for i, source in enumerate(z):
+            for chunk in photometer.simulate_chunks(
+                source, n, seed, chunk_size=size, progress=False, **options
+            ):
+                templates = _each(chunk)
+                sums[:, i] += survey.select(templates, shifts[i])
+                line.advance(len(templates[0]))
     model = photometer.model
-    if not (noise or gas_of(model).is_random):
-        warnings.warn(
-            "The model's sightlines are all alike and there is no noise, so each "
-            "fraction is 0 or 1 and its interval means nothing. Give depths, or a "
-            "model with random absorbers, such as 'harrison2011'.",
-            IGMWarning,
-            stacklevel=2,
-        )
-    inputs = photometer._record(0, "sightlines", model) | {
+    for doubt in survey.doubts(gas_of(model).is_random):
+        warnings.warn(doubt, IGMWarning, stacklevel=2)
+
+    inputs = _record(photometer, shares) | {
         "z": z.tolist(),
         "n": n,
         "cut": describe_function(cut),
         "brightness": brightness,
         "noise": noise and noise._asdict(),
     }
-    return Selection(counts, Origin(seed, model.absorbers, model), inputs)
+    counts, squares = sums[..., 0] if magnitudes is None else sums
+    if isinstance(photometer, Photometer):
+        counts, trials = counts.astype(np.int64), None
+    else:
+        trials = _trials(counts, squares, n)
+    origin = Origin(seed, model.absorbers, model)
+    return Selection(counts, trials, origin, inputs, photometer.cosmology)
 
 
 class _ByLabel(dict[str, np.ndarray]):
@@ -233,65 +171,184 @@ class _ByLabel(dict[str, np.ndarray]):
         raise KeyError(_checks.unknown("band", label, self))
 
 
-def _apply(cut: Cut, labels: tuple[str, ...], values: np.ndarray) -> tuple[int, bool]:
-    """Return how many sources pass, and whether the cut's arithmetic made a NaN."""
-    faults: list[str] = []
-    with np.errstate(invalid="call", call=lambda kind, _: faults.append(kind)):
-        passed = np.asarray(cut(_ByLabel(zip(labels, values, strict=True))))
-    if passed.dtype != bool or passed.shape != values.shape[1:]:
-        raise TypeError(
-            f"cut must return True or False for each of {values.shape[1]:,} sources, "
-            f"but returned {passed.dtype} of shape {passed.shape}. Write it as, say, "
-            "(m['U'] - m['G'] > 1) & (m['G'] - m['R'] < 1.2)."
+class _Survey:
+    """A cut and its noise, applied to templates that have these `shares`."""
+
+    def __init__(
+        self,
+        cut: Callable[..., Any],
+        noise: Noise | None,
+        seed: int,
+        shares: np.ndarray,
+    ) -> None:
+        self._cut, self._noise, self._seed, self._shares = cut, noise, seed, shares
+        self._met_nan_at: set[float] = set()
+
+    def select(self, templates: Sequence[Photometry], shifts: np.ndarray) -> np.ndarray:
+        """Sum over sightlines the share selected, and its square, by magnitude.
+
+        `shifts` is what to add to a source's magnitudes, by magnitude and template.
+        """
+        first, noise = templates[0], self._noise
+        drawn = noise.draw(self._seed, first.indices) if noise else np.empty(0)
+        present = {i: _values(t) for i, t in enumerate(templates) if self._shares[i]}
+        # Added up in the same order as below, so that all of them make exactly 1.
+        whole = np.cumsum(self._shares)[-1]
+        sums = []
+        for row in shifts:
+            selected = np.zeros(len(first))
+            for i, values in present.items():
+                seen = values + row[i]
+                if noise:
+                    seen = noise.measure(seen, drawn)
+                selected += self._shares[i] * self._passes(first, seen)
+            selected /= whole
+            sums.append((selected.sum(), np.square(selected).sum()))
+        return np.transpose(sums)
+
+    def _passes(self, chunk: Photometry, values: np.ndarray) -> np.ndarray:
+        def note_nan(kind: str, flag: int) -> None:
+            self._met_nan_at.add(chunk.z)
+
+        by_label = _ByLabel(zip(chunk.bands, values, strict=True))
+        with np.errstate(invalid="call", call=note_nan):
+            passed = np.asarray(self._cut(by_label))
+        if passed.dtype != bool or passed.shape != values.shape[1:]:
+            raise TypeError(
+                f"cut must return True or False for each of {values.shape[1]:,} "
+                f"sources, but returned {passed.dtype} of shape {passed.shape}. Write "
+                "it as, say, (m['U'] - m['G'] > 1) & (m['G'] - m['R'] < 1.2)."
+            )
+        return passed
+
+    def doubts(self, model_is_random: bool) -> list[str]:
+        """Word the reasons not to trust the fractions."""
+        found = []
+        if self._met_nan_at:
+            found.append(
+                f"The cut met NaN at {len(self._met_nan_at)} of the redshifts, from "
+                f"z = {min(self._met_nan_at):g}, as when neither band of a colour has "
+                "any flux. Every comparison with NaN is False. To replace such "
+                "magnitudes with limits, give depths and a limit_sigma above 0."
+            )
+        if not (self._noise or model_is_random):
+            found.append(
+                "The model's sightlines are all alike and there is no noise, so each "
+                "spectrum's fraction is 0 or 1 and its interval means nothing. Give "
+                "depths, or a model with random absorbers, such as 'calibrated2026'."
+            )
+        return found
+
+
+def _each(found: Photometry | Mapping[str, Photometry]) -> list[Photometry]:
+    """Return the photometry of each spectrum, whether there is one or a grid."""
+    return [found] if isinstance(found, Photometry) else list(found.values())
+
+
+def _values(chunk: Photometry) -> np.ndarray:
+    """Return magnitudes by band and sightline."""
+    values = np.array([chunk.magnitude(i).value for i in range(len(chunk.bands))])
+    if np.isnan(values).any():
+        raise ValueError(
+            f"At z = {chunk.z:g} the flux in a band is negative, and has no "
+            "magnitude to cut on. Use a spectrum that is nowhere negative."
         )
-    return int(passed.sum()), bool(faults)
+    return values
+
+
+def _trials(counts: np.ndarray, squares: np.ndarray, n: int) -> np.ndarray:
+    """Return how many single sources would give a fraction as precise as this one."""
+    fraction = counts / n
+    # The 1/n allows for a kind of sightline so rare that none was drawn.
+    variance = squares / n - fraction**2 + 1 / n
+    return n * np.maximum(fraction * (1 - fraction) / variance, 1)
+
+
+def _shares(photometer: Photometer | TemplateGrid, weights: Any) -> np.ndarray:
+    """Return each spectrum's share of the population."""
+    if isinstance(photometer, Photometer):
+        if weights is not None:
+            raise TypeError(
+                "weights are for the spectra of a TemplateGrid, and a Photometer has "
+                "only one. Give a TemplateGrid, or leave weights out."
+            )
+        return np.ones(1)
+    labels = list(photometer.spectra)
+    if weights is None:
+        weights = np.ones(len(labels))
+    elif isinstance(weights, Mapping):
+        weights = in_order(weights, labels, "weights", "template")
+    values = _checks.numbers(weights, "weights")
+    if values.shape != (len(labels),):
+        raise ValueError(
+            f"weights must have one value for each template ({len(labels)}), but has "
+            f"the shape {values.shape}."
+        )
+    good = (values >= 0) & np.isfinite(values)
+    _checks.require(good, values, "weights must be finite and not negative")
+    if not values.any():
+        raise ValueError("weights are all zero. Give some template a weight above 0.")
+    values /= values.max()
+    return values / values.sum()
 
 
 def _brightness(
-    bare: Photometry, magnitude: Any, band: Band | None
+    bare: Sequence[Photometry],
+    shares: np.ndarray,
+    magnitude: Any,
+    magnitudes: Any,
+    band: str | int | None,
 ) -> tuple[np.ndarray, dict[str, Any] | None]:
-    """Return what to add to all magnitudes at each redshift, and a record of why."""
-    if magnitude is None and band is None:
-        return np.zeros(len(bare)), None
-    if magnitude is None or band is None:
-        raise TypeError("Give magnitude and band together, or neither.")
-    wanted = _checks.magnitudes(magnitude, bare.system, "magnitude")
-    wanted = one_or_each(wanted, len(bare), "magnitude", "redshift")
-    label = bare.bands[bare._position(band)]
-    shifts = wanted - bare.magnitude(band).value
-    if not (lit := np.isfinite(shifts)).all():
+    """Return what to add by redshift, magnitude and template, and a record of why."""
+    first = bare[0]
+    if magnitude is None and magnitudes is None and band is None:
+        return np.zeros((len(first), 1, len(bare))), None
+    if magnitude is not None and magnitudes is not None:
+        raise TypeError(
+            "Give magnitude (one at each redshift) or magnitudes (a list to try at "
+            "every redshift), not both."
+        )
+    name = "magnitude" if magnitudes is None else "magnitudes"
+    given = magnitude if magnitudes is None else magnitudes
+    if given is None or band is None:
+        raise TypeError(f"Give {name} and band together, or neither.")
+    wanted = _checks.magnitudes(given, first.system, name)
+    if magnitudes is None:
+        wanted = one_or_each(wanted, len(first), name, "redshift")
+        targets = wanted[:, None, None]
+    elif wanted.ndim == 1 and wanted.size:
+        targets = wanted[None, :, None]
+        size = len(first) * wanted.size * len(bare)
+        check_limit("max_array_size", size, "kinds of source", "Use fewer magnitudes")
+    else:
         raise ValueError(
-            f"The source has no flux in {label!r} at z = {bare.z[~lit][0]:g}, so its "
+            f"magnitudes must be a list of them, not of shape {wanted.shape}. For a "
+            "single one, give magnitude."
+        )
+    label = label_of(first, band)
+    own = np.transpose([template.magnitude(band).value for template in bare])
+    dark = ~np.isfinite(own) & (shares > 0)
+    if dark.any():
+        row, template = np.argwhere(dark)[0]
+        who = "The source" if len(bare) == 1 else f"The template in position {template}"
+        raise ValueError(
+            f"{who} has no flux in {label!r} at z = {first.z[row]:g}, so its "
             "magnitude cannot be set there. Choose a redder band."
         )
-    return shifts, {"band": label, "magnitude": wanted.tolist()}
+    return targets - own[:, None, :], {"band": label, name: wanted.tolist()}
 
 
-def _noise(
-    bare: Photometry, depths: Any, depth_sigma: float | None, limit_sigma: float | None
-) -> Noise | None:
-    if depths is None:
-        if depth_sigma is not None or limit_sigma is not None:
-            raise TypeError(
-                "depth_sigma and limit_sigma apply only with depths, without which "
-                "there is no noise. Give depths, or leave them out."
-            )
-        return None
-    depth_sigma = 5 if depth_sigma is None else depth_sigma
-    limit_sigma = 1 if limit_sigma is None else limit_sigma
-    depth_sigma = _checks.parameter(depth_sigma, "depth_sigma", above=0)
-    limit_sigma = _checks.parameter(limit_sigma, "limit_sigma", least=0)
-    if not isinstance(depths, Mapping):
-        raise TypeError(
-            f"depths must map each band's label to a magnitude, not {depths!r:.60}."
-        )
-    for label in depths.keys() - set(bare.bands):
-        raise ValueError(_checks.unknown("band", label, bare.bands))
-    checked = {}
-    for label in bare.bands:
-        if label not in depths:
-            raise ValueError(f"depths lacks the band {label!r}. Give one for each.")
-        name = f"The depth of {label!r}"
-        depth = _checks.magnitudes(depths[label], bare.system, name)
-        checked[label] = _checks.parameter(depth, name)
-    return Noise(checked, depth_sigma, limit_sigma)
+def _record(
+    photometer: Photometer | TemplateGrid, shares: np.ndarray
+) -> dict[str, Any]:
+    """Return the spectra, bands and references as plain data."""
+    record = inputs_of(photometer)
+    if isinstance(photometer, TemplateGrid):
+        del record["spectrum"]
+        record["spectra"] = {
+            label: inputs_of(photometer, i)["spectrum"]
+            for i, label in enumerate(photometer.spectra)
+        }
+        record["weights"] = dict(zip(photometer.spectra, shares.tolist(), strict=True))
+        record["references"] = list(photometer.references)
+    return record

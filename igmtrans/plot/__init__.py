@@ -1,4 +1,4 @@
-"""Figures of transmission, spectra, colours and absorbers.
+"""Figures of transmission, spectra, colours, absorbers and completeness.
 
 Each function draws on the matplotlib axes ``ax`` and returns them; with no ``ax`` it
 makes a new pyplot figure. Repeated calls on the same axes take the next colour of a
@@ -16,7 +16,15 @@ if _find_spec("matplotlib") is None:
 
 from ._absorber_plot import absorber_counts
 from ._color_plots import color_cdf, color_color
+from ._completeness_plot import completeness
 from ._spectrum_plot import spectrum
 from ._transmission_plot import transmission
 
-__all__ = ["absorber_counts", "color_cdf", "color_color", "spectrum", "transmission"]
+__all__ = [
+    "absorber_counts",
+    "color_cdf",
+    "color_color",
+    "completeness",
+    "spectrum",
+    "transmission",
+]

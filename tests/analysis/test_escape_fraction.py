@@ -174,7 +174,7 @@ def test_coverage_for_single_galaxies():
     assert_covered(truth, table["p16"], table["p84"], table["p95"])
 
 
-@pytest.mark.filterwarnings("ignore:With 2,000 sightlines")
+@pytest.mark.filterwarnings("ignore:With 2,000 sightlines", "ignore:.*piles up")
 @pytest.mark.filterwarnings(MEAN_FOREST)
 def test_coverage_for_samples():
     rng = np.random.default_rng(2012)
@@ -245,7 +245,13 @@ def test_a_result_is_reproduced_from_its_record(tmp_path):
         ((1.5, 0.05), {}, "1.5 is far from"),
         ((-0.3, 0.05), {}, "-0.3 is far from"),
         (([0.1, 0.1, 0.7], 0.05), {}, r"item 2.*share one value"),
-        ((0.1, 0.05), {"model": "inoue2014"}, "mean only"),
+        ((0.98, 0.05), {}, "piles up at maximum = 1,"),
+        ((2.1, 0.1), {"maximum": 2}, "piles up at maximum = 2,"),
+        (([0.97] * 9, 0.05), {"shared": False}, "piles up"),
+        (([0.1, 0.2, 1.5], 0.05), {"shared": False}, r"item 2.*and maximum\.$"),
+        ((0.3, 0.05, 3, 3), {}, "give 1/3"),
+        ((0.6, 0.03, 3, 0.5), {"lyc": "sdss_u"}, "Give a spectrum"),
+        ((0.1, 0.05), {"model": "inoue2014"}, "mean only.*'calibrated2026'"),
         ((0.1, 0.05), {"model": FIXED}, "absorbers are fixed"),
         ((0.1, 0.01), {"model": "inoue2014_resolved", "n": 100}, "Raise n"),
         ((0.1, 0.01), {"model": "harrison2011"}, "forest is a mean"),
@@ -277,6 +283,13 @@ def test_a_doubtful_posterior_draws_a_warning(arguments, options, words):
         ({"prior": lambda f: 1 / f}, ValueError, "inf at 0"),
         ({"prior": lambda f: 0 * f}, ValueError, "zero everywhere"),
         ({"prior": lambda f: 1 / (f + 1e-7)}, ValueError, "smoother prior"),
+        ({"shared": "no"}, TypeError, "True or False"),
+        ({"spectrum": 0}, ValueError, "intrinsic ratio.*greater than 0"),
+        ({"spectrum": np.nan}, ValueError, "finite"),
+        ({"spectrum": 1 * u.Jy}, u.UnitsError, "plain number"),
+        ({"spectrum": np.ma.array([0.3], mask=True)}, ValueError, "masked"),
+        ({"spectrum": [0.3, 0.2]}, ValueError, r"each ratio \(1\).*list of 2"),
+        ({"uv": ["sdss_r", "sdss_i"]}, ValueError, "uv must be one for all"),
         ({"n": 10}, ValueError, "at least 100"),
         ({"spectrum": ([900, 2000] * u.AA, [1, 1] * u.Jy)}, ValueError, "not cover"),
         (
@@ -289,6 +302,59 @@ def test_a_doubtful_posterior_draws_a_warning(arguments, options, words):
 def test_bad_input_is_named(options, error, words):
     with pytest.raises(error, match=words):
         infer(**{"ratio": 0.1, "error": 0.05} | options)
+
+
+@pytest.mark.parametrize("flux", ["f_nu", "f_lambda"])
+def test_an_intrinsic_ratio_divides_the_measured_one(flux):
+    result = infer(0.1, 0.02, spectrum=0.25, flux=flux)
+    assert_normal(result, 0.4, 0.08)
+    assert result.to_table()["intrinsic"][0] == 0.25
+    assert result.meta["spectrum"] == {"intrinsic_ratio": 0.25}
+
+
+def test_each_galaxy_has_its_own_intrinsic_ratio():
+    intrinsic = np.array([0.2, 0.5])
+    for given in intrinsic, list(intrinsic), Table({"r": intrinsic})["r"]:
+        result = infer(0.3 * intrinsic, 0.01, spectrum=given)
+        assert_normal(result, 0.3, 0.01 / np.hypot(0.2, 0.5))
+
+
+@pytest.mark.filterwarnings(MEAN_FOREST)
+def test_a_mixed_sample_is_the_product_of_its_galaxies():
+    table = ([500, 911, 912, 3000] * u.AA, [1, 1, 3, 3] * u.Jy)
+    columns = {
+        "ratio": [0.05, 0.02, 0.04, 0.03],
+        "z": [3.1, 3.3, 3.1, 3.4],
+        "spectrum": [igm.bpass(10 * u.Myr), table, 0.3, 0.3],
+        "lyc": ["wfc3_f336w", [850, 900] * u.AA, WINDOWS["lyc"], "wfc3_f336w"],
+        "uv": np.array(["sdss_r", "sdss_i", "sdss_r", "sdss_r"]),
+    }
+    options = {"error": 0.02, "model": "harrison2011"}
+    rows = [
+        dict(zip(columns, r, strict=True)) for r in zip(*columns.values(), strict=True)
+    ]
+    alone = [infer(**row, **options) for row in rows]
+    whole = infer(**columns, **options)
+    assert_density(whole, lambda f: np.prod([one.pdf(f) for one in alone]))
+    assert whole.meta["lyc"] == [one.meta["lyc"] for one in alone]
+    assert set(whole.references) == {p for one in alone for p in one.references}
+
+
+def test_two_windows_are_not_taken_for_one_curve():
+    windows = [[880, 910], [700, 800]] * u.AA
+    rising = ([500, 2000] * u.AA, [1, 1] * u.Unit("erg / (s cm2 AA)"))
+    alone = [infer(0.05, 0.1, spectrum=rising, lyc=w).to_table() for w in windows]
+    for given in windows, list(windows):
+        both = infer([0.05, 0.05], 0.1, spectrum=rising, lyc=given).to_table()
+        assert list(both["intrinsic"]) == [one["intrinsic"][0] for one in alone]
+
+
+def test_a_spectrum_that_falls_short_at_one_redshift_is_named():
+    short = igm.load_spectrum(([700, 2200] * u.AA, [1, 1] * u.Jy))
+    name = short.meta["igmtrans"]["name"] = "short"
+    band = ([3300, 3500] * u.AA, [1, 1])
+    with pytest.raises(ValueError, match=f"z = 4 the spectrum '{name}' does not cover"):
+        infer([0.1, 0.1], 0.05, [3, 4], short, lyc=band)
 
 
 def test_a_text_file_is_not_rounded(tmp_path):

@@ -1,0 +1,213 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.cosmology import FlatLambdaCDM, LambdaCDM, Planck18
+from matplotlib.figure import Figure
+from scipy import integrate, stats
+from synphot import ConstFlux1D, SourceSpectrum
+
+import igmtrans as igm
+from igmtrans import plot
+
+SPECTRA = {
+    "flat": SourceSpectrum(ConstFlux1D, amplitude=-20 * u.ABmag),
+    "red": SourceSpectrum(ConstFlux1D, amplitude=1e-3 * u.Unit("erg / (s cm2 AA)")),
+}
+BANDS = {"U": ([3299.5, 3300.5] * u.AA, [1, 1]), "R": ([6000, 7000] * u.AA, [1, 1])}
+SYSTEMS = igm.IGMTransmission(forest=None, diffuse=None)
+NOISY = {"band": "R", "depths": {"U": 27, "R": 26}}
+SKY = 4 * np.pi * u.sr
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return igm.TemplateGrid(SPECTRA, BANDS, model=SYSTEMS)
+
+
+def dropout(m):
+    return (m["U"] - m["R"] > 1) & (m["R"] < 26)
+
+
+def detected(m):
+    return m["R"] < 26
+
+
+def everything(m):
+    return np.isfinite(m["R"])
+
+
+def share_of_dropouts(z):
+    """The red template always passes, and the flat one behind any system."""
+    return 1 - 0.75 * np.exp(-0.1 * ((1 + z) ** 2.5 - (3300 / 912) ** 2.5))
+
+
+def behind_a_system(m):
+    return m["U"] - m["R"] > 0.4
+
+
+def test_a_population_is_the_weighted_sum_of_single_runs(grid):
+    z, magnitudes = [2.8, 3.2], [24, 25.5, 26]
+    weights = {"red": 1, "flat": 3}
+    found = igm.selection_fraction(
+        grid, dropout, z, 500, 1, weights=weights, magnitudes=magnitudes, **NOISY
+    )
+    expected = np.zeros((2, 3))
+    for label, spectrum in SPECTRA.items():
+        camera = igm.Photometer(spectrum, BANDS, model=SYSTEMS)
+        for j, m in enumerate(magnitudes):
+            one = igm.selection_fraction(
+                camera, dropout, z, 500, 1, magnitude=m, **NOISY
+            )
+            expected[:, j] += weights[label] / 4 * one.fraction
+    np.testing.assert_allclose(found.fraction, expected, rtol=1e-12)
+    assert found.meta["weights"] == {"flat": 0.75, "red": 0.25}
+    assert list(found.meta["spectra"]) == ["flat", "red"]
+    row = found.to_table()[4]
+    assert (row["z"], row["magnitude"]) == (3.2, 25.5)
+    assert row["fraction"] == found.fraction[1, 1]
+    assert "2 templates on 500 sightlines" in found._repr_html_()
+
+
+def test_completeness_in_magnitude_follows_the_normal_law():
+    camera = igm.Photometer(SPECTRA["flat"], BANDS, model=SYSTEMS)
+    magnitudes = np.array([25.7, 26, 26.3])
+    found = igm.selection_fraction(
+        camera, detected, 3, 20_000, 1, magnitudes=magnitudes * u.ABmag, **NOISY
+    )
+    expected = stats.norm.cdf(5 * 10 ** (0.4 * (26 - magnitudes)) - 5)
+    low, high = found.interval(0.9999)
+    assert np.all((low < expected) & (expected < high))
+    assert found.counts.dtype.kind == "i"
+
+
+def test_sightlines_are_drawn_once_for_each_redshift(grid, capsys):
+    options = {"magnitudes": [24, 25], "progress": True, **NOISY}
+    igm.selection_fraction(grid, dropout, [3, 3.1, 3.2], 100, 1, **options)
+    assert "300 of 300 sightlines" in capsys.readouterr().err
+
+
+def test_copies_of_a_template_do_not_narrow_the_interval():
+    flat = SPECTRA["flat"]
+    one, many = (
+        igm.selection_fraction(camera, behind_a_system, [2, 3], 300, 1)
+        for camera in (
+            igm.Photometer(flat, BANDS, model=SYSTEMS),
+            igm.TemplateGrid([flat] * 7, BANDS, model=SYSTEMS),
+        )
+    )
+    np.testing.assert_allclose(many.interval(), one.interval(), rtol=1e-9)
+
+
+def test_a_population_s_interval_covers_and_is_not_far_too_wide(grid):
+    runs = [
+        igm.selection_fraction(grid, behind_a_system, 3, 400, seed, weights=[3, 1])
+        for seed in range(150)
+    ]
+    low, high = np.array([run.interval() for run in runs])[..., 0].T
+    covered = np.mean((low < share_of_dropouts(3)) & (share_of_dropouts(3) < high))
+    assert covered > 0.6827 - 3 * np.sqrt(0.68 * 0.32 / len(runs))
+    clear = (1 - share_of_dropouts(3)) / 0.75
+    error = 0.75 * np.sqrt(clear * (1 - clear) / 400)
+    assert 1 < np.mean(high - low) / (2 * error) < 1.1
+
+
+def test_all_of_any_weights_make_exactly_one():
+    many = igm.TemplateGrid([SPECTRA["flat"]] * 11, BANDS, model=SYSTEMS)
+    for weights in np.random.default_rng(1).lognormal(0, 3, (10, 11)):
+        found = igm.selection_fraction(many, everything, 3, 7, 1, weights=weights)
+        assert (found.fraction, found.interval()[1]) == (1, 1)
+
+
+@pytest.mark.parametrize("cosmology", [Planck18, LambdaCDM(70, 0.3, 0.5)])
+@pytest.mark.parametrize("z", [[0, 4], [3.5, 2, 2.7]])
+def test_a_cut_that_takes_everything_has_the_comoving_volume(cosmology, z):
+    grid = igm.TemplateGrid(SPECTRA, BANDS, model=SYSTEMS, cosmology=cosmology)
+    volume = igm.selection_fraction(grid, everything, z, 5).effective_volume(
+        u.deg**2 * 3
+    )
+    whole = cosmology.comoving_volume(max(z)) - cosmology.comoving_volume(min(z))
+    assert volume.unit == u.Mpc**3
+    assert u.isclose(volume, whole * (3 * u.deg**2 / SKY), rtol=1e-7)
+
+
+def test_the_volume_is_weighted_by_the_fraction(grid):
+    cosmology = FlatLambdaCDM(70, 1)
+    grid = igm.TemplateGrid(SPECTRA, BANDS, model=SYSTEMS, cosmology=cosmology)
+    z = np.linspace(2.7, 3.5, 17)
+    found = igm.selection_fraction(
+        grid, behind_a_system, z, 20_000, 1, weights=[3, 1], magnitudes=[24, 25], band=1
+    )
+
+    def shell(z):
+        return 4 * (1 - (1 + z) ** -0.5) ** 2 * (1 + z) ** -1.5 * share_of_dropouts(z)
+
+    expected = integrate.quad(shell, 2.7, 3.5)[0] * cosmology.hubble_distance**3
+    # Three times the relative error of each fraction.
+    assert u.allclose(found.effective_volume(1 * u.sr), [1, 1] * expected, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("z", "area", "cosmology", "error", "words"),
+    [
+        ([2, 3], 10, Planck18, u.UnitTypeError, "needs a unit"),
+        ([2, 3], 1 * u.deg, Planck18, u.UnitsError, "must be in sr"),
+        ([2, 3], -1 * u.sr, Planck18, ValueError, "at least 0"),
+        ([2, 3], 50_000 * u.deg**2, Planck18, ValueError, "whole sky"),
+        (3, SKY, Planck18, ValueError, "two or more"),
+        ([2, 3, 2], SKY, Planck18, ValueError, "repeated"),
+        ([2, 3], SKY, None, ValueError, "needs a cosmology"),
+    ],
+)
+def test_a_volume_that_cannot_be_had_is_refused(z, area, cosmology, error, words):
+    camera = igm.Photometer(SPECTRA["flat"], BANDS, cosmology=cosmology)
+    with pytest.raises(error, match=words):
+        igm.selection_fraction(camera, everything, z, 1).effective_volume(area)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"weights": [1]}, ValueError, r"each template \(2\)"),
+        ({"weights": [1, -1]}, ValueError, "not negative"),
+        ({"weights": [1, np.nan]}, ValueError, "finite"),
+        ({"weights": [0, 0]}, ValueError, "all zero"),
+        ({"weights": {"flat": 1}}, ValueError, "lacks the template 'red'"),
+        ({"weights": {"flat": 1, "Red": 1}}, ValueError, "Did you mean 'red'"),
+        ({"magnitudes": [25]}, TypeError, "magnitudes and band together"),
+        ({"magnitudes": [25], "magnitude": 25, "band": "R"}, TypeError, "not both"),
+        ({"magnitudes": 25, "band": "R"}, ValueError, "give magnitude"),
+        ({"magnitudes": [], "band": "R"}, ValueError, "list"),
+        ({"magnitudes": [1] * u.Jy, "band": "R"}, u.UnitsError, "Jy"),
+        ({"photometer": "lsst_u"}, TypeError, "Photometer or TemplateGrid"),
+    ],
+)
+def test_a_bad_population_is_named(grid, options, error, words):
+    with pytest.raises(error, match=words):
+        igm.selection_fraction(**{"photometer": grid, "cut": dropout, "z": 3} | options)
+
+
+def test_one_spectrum_takes_no_weights():
+    camera = igm.Photometer(SPECTRA["flat"], BANDS)
+    with pytest.raises(TypeError, match="TemplateGrid"):
+        igm.selection_fraction(camera, dropout, 3, weights=[1])
+
+
+@pytest.mark.parametrize("size", [2, 9])
+def test_the_plot_has_a_line_for_each_magnitude(grid, size):
+    magnitudes = np.linspace(24, 26, size)
+    found = igm.selection_fraction(
+        grid, dropout, [3.2, 2.8, 3], 50, 1, magnitudes=magnitudes, **NOISY
+    )
+    ax = plot.completeness(found, ax=Figure().subplots())
+    for line, column in zip(ax.lines, found.fraction.T, strict=True):
+        assert line.get_xydata().T.tolist() == [[2.8, 3, 3.2], list(column[[1, 2, 0]])]
+    if size == 2:
+        assert ax.get_legend().get_texts()[1].get_text() == "R = 26 AB mag"
+    else:
+        assert ax.figure.axes[1].get_ylabel() == "R (AB mag)"
+
+
+def test_the_plot_of_one_magnitude_takes_a_label(grid):
+    found = igm.selection_fraction(grid, behind_a_system, [2.8, 3], 50, 1)
+    ax = plot.completeness(found, label="mine", color="k", ax=Figure().subplots())
+    assert [(x.get_label(), x.get_color()) for x in ax.lines] == [("mine", "k")]
