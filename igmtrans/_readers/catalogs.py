@@ -13,7 +13,7 @@ from .._errors import Argument, FileFormatError, IGMWarning, Remedy, worded
 from .any_table import astropy_format, parse_any
 from .files import PathLike, lines, read_bytes
 from .raw_table import UNCERTAINTY, Column, RawTable, counted
-from .survey_tables import parsing
+from .structured import _reading
 from .typed_cells import typed
 from .units import parse_unit
 
@@ -189,7 +189,7 @@ def _read_with_astropy(
     data: bytes, label: str, kind: str, hdu: int | str | None
 ) -> Table:
     """Read a file that has passed the checks of `parse_any`."""
-    with parsing(label, kind):
+    with _reading(label, kind):
         if kind == "fits":
             return Table.read(io.BytesIO(data), format=kind, hdu=hdu)
         text = [line for _, line in lines(data, label) if line.strip()]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .cells import is_missing, is_number
 from .raw_table import name_key, shown
 from .row_layout import Layout
-from .text_lines import Line
+from .text_lines import Line, is_marked_id
 from .units import is_spectral, parse_unit, split_heading
 
 Names = list[tuple[str, str | None]]  # each column's name and unit
@@ -69,6 +69,12 @@ class _Candidate(NamedTuple):
         return 2 * self.known > len(self.roles)
 
     @property
+    def heads_catalog(self) -> bool:
+        """Whether the names are those of sources or absorbers, and not of a curve."""
+        names_rows = "redshift" in self.roles or "id" in self.roles
+        return names_rows and "wavelength" not in self.roles
+
+    @property
     def is_prose(self) -> bool:
         """Whether the line is a remark that happens to have a word for each column."""
         if self.is_sure and "=" not in self.line.text:
@@ -106,7 +112,7 @@ def _bare_units(cells: list[str]) -> list[str]:
     return [cell[1:-1] if cell[:1] in ("(", "[") else cell for cell in cells]
 
 
-def _is_spectral_unit_row(cells: list[str]) -> bool:
+def _is_curve_unit_row(cells: list[str]) -> bool:
     """Tell whether a line is one such as ``nm %``."""
     units = _bare_units(cells)
     if len(cells) > 100 or not any(is_spectral(parse_unit(unit)) for unit in units):
@@ -123,10 +129,12 @@ def _is_spectral_unit_row(cells: list[str]) -> bool:
     return True
 
 
-def _is_other_unit_row(cells: list[str]) -> bool:
+def _is_catalog_unit_row(cells: list[str]) -> bool:
     """Tell whether a line is one such as ``- deg deg -``."""
     units = [unit for unit in _bare_units(cells) if not re.fullmatch("-*", unit)]
     if not 0 < len(units) <= _MOST_UNITS or max(map(len, units)) == 1:
+        return False
+    if any(is_number(unit) or is_missing(unit) for unit in units):
         return False
     return all(parse_unit(unit) is not None for unit in units)
 
@@ -141,23 +149,26 @@ def _candidates(above: list[Line], layout: Layout) -> list[_Candidate]:
         if (cells := layout.headings(line.text)) is None:
             continue
         own = _Candidate(line, cells, list(map(role_of, cells)), None, line.number)
-        is_headed = bool(found) and found[-1].units is None
-        if (line.number in last or is_headed) and _is_spectral_unit_row(cells):
-            if not is_headed:
-                found.append(own._replace(cells=[""] * len(cells)))
-            units = _bare_units(cells)
-        elif is_headed and found[-1].known and not own.known:
+        upper = found[-1] if found and found[-1].units is None else None
+        if upper and upper.heads_catalog:
+            if line.is_comment and not upper.line.is_comment and is_marked_id(line):
+                continue
             if all(map(_TYPES.fullmatch, cells)):
-                found[-1] = found[-1]._replace(last_line=line.number)
+                found[-1] = upper._replace(last_line=line.number)
                 continue
-            if not _is_other_unit_row(cells):
-                found.append(own)
-                continue
-            units = _bare_units(cells)
+            # An id has no unit, though it may be spelt like one.
+            has_id = any(cells[i].strip("-()[]") for i in upper.places("id"))
+            is_units = not (has_id or own.is_sure) and _is_catalog_unit_row(cells)
         else:
+            is_units = bool(upper or line.number in last) and _is_curve_unit_row(cells)
+        if not is_units:
             found.append(own)
-            continue
-        found[-1] = found[-1]._replace(units=units, last_line=line.number)
+        elif upper:
+            found[-1] = upper._replace(units=_bare_units(cells), last_line=line.number)
+        else:
+            found.append(
+                own._replace(cells=[""] * len(cells), units=_bare_units(cells))
+            )
     return found
 
 

@@ -3,18 +3,19 @@
 import re
 import warnings
 from array import array
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
 from .._errors import FileFormatError, IGMWarning
-from .cells import Numbers, split, to_number
+from .cells import Numbers, is_missing, is_number, split, to_number
 from .headings import Heading, find_heading, role_of
 from .raw_table import Column, CountLine, RawTable, counted, meta_key, shown
 from .row_layout import Layout, find_layout
 from .survey_tables import described_columns
-from .text_lines import Line, scan
+from .text_lines import Line, is_marked_id, scan
 from .units import is_spectral, parse_unit
 
 _HEAD = 2000  # lines within which the rows must begin
@@ -28,7 +29,6 @@ _SETTING = re.compile(
     r"\W*(wavelength.?unit|flux.?unit|detector(?:.?type)?)s?[\s:=,;]+(\S.*)",
     re.IGNORECASE,
 )
-_MARKED_ID = re.compile(r'\s*"?[#!%]\w')
 
 
 def read_plain(data: bytes, label: str, keep_text: bool = False) -> RawTable:
@@ -86,7 +86,7 @@ def _likely_rows(head: list[Line]) -> list[Line]:
     if len(plain) != 1:
         return plain
     below = head[head.index(plain[0]) + 1 :]
-    marked = [x._replace(text=x.raw) for x in below if _MARKED_ID.match(x.raw)]
+    marked = [x._replace(text=x.raw) for x in below if is_marked_id(x)]
     is_heading = re.match(r"\W*[^\W\d]", plain[0].text) and "." not in plain[0].text
     return marked if marked and is_heading else plain
 
@@ -204,36 +204,37 @@ def _rows(
     lines: Iterable[Line], layout: Layout, has_ids: bool, label: str
 ) -> Iterator[Line]:
     """Yield the rows, and say what becomes of those that begin like ``#1``."""
-    # Among numbers that spaces divide, a mark is more likely to put a row aside.
-    keeps_marked = layout.delimiter is not None or not layout.numeric[0]
-    first, count = None, 0
+    first: dict[bool, Line] = {}
+    counts: Counter[bool] = Counter()
     for line in lines:
         if not line.is_comment:
             yield line
-        elif has_ids and _MARKED_ID.match(line.raw) and _is_marked_row(line, layout):
-            first, count = first or line, count + 1
-            if keeps_marked:
-                yield Line(line.number, line.raw, False, line.raw)
-    if first:
+        elif has_ids and is_marked_id(line):
+            cells = layout.cells(line.raw)
+            if len(cells) == len(layout.numeric):
+                is_kept = _is_marked_row(cells, layout)
+                first.setdefault(is_kept, line)
+                counts[is_kept] += 1
+                if is_kept:
+                    yield Line(line.number, line.raw, False, line.raw)
+    for is_kept, line in first.items():
         advice = "were left out. If they are rows, remove the mark"
-        if keeps_marked:
+        if is_kept:
             advice = "were kept. If they are comments, put a space after the mark"
         warnings.warn(
-            f"{label}, line {first.number}: {shown(first.raw.strip())} may be a row or "
-            f"a comment. Such lines ({count:,}) {advice}.",
+            f"{label}, line {line.number}: {shown(line.raw.strip())} may be a row or "
+            f"a comment. Such lines ({counts[is_kept]:,}) {advice}.",
             IGMWarning,
             stacklevel=1,
         )
 
 
-def _is_marked_row(line: Line, layout: Layout) -> bool:
-    cells = layout.cells(line.raw)
-    if len(cells) != len(layout.numeric):
+def _is_marked_row(cells: list[str], layout: Layout) -> bool:
+    if layout.delimiter is not None:  # a remark would hardly have the same commas
+        return True
+    if layout.numeric[0]:  # among plain numbers, a mark puts a row aside
         return False
-    own = (c for c, numeric in zip(cells, layout.numeric, strict=True) if numeric)
-    rest = [cell for cell in own if cell is not cells[0]]
-    numbers = [to_number(cell) is not None for cell in rest if cell]
-    return bool(rest) and all(numbers)
+    return all(is_number(c) or is_missing(c) for c in compress(cells, layout.numeric))
 
 
 def _read_rows(

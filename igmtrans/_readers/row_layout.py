@@ -10,6 +10,7 @@ from .raw_table import GROUPED, UNGROUP, shown
 from .text_lines import Line
 
 _SAMPLE = 40  # rows
+_ANY_GAP = re.compile(r'[\s,;|"]+')
 
 
 class Layout(NamedTuple):
@@ -21,6 +22,8 @@ class Layout(NamedTuple):
     def cells(self, text: str) -> list[str]:
         """Split a line, less the empty cells that spreadsheets pad it with."""
         cells = split(text, self.delimiter)
+        if len(cells) == len(self.numeric):
+            return cells
         while len(cells) > len(self.numeric) and not cells[-1]:
             cells.pop()
         if len(cells) != len(self.numeric) and self.delimiter is None:
@@ -115,6 +118,8 @@ def find_layout(lines: list[Line], label: str) -> Layout:
     """Return the layout of the later `lines`, which are the likeliest to be rows."""
     texts = [line.text for line in lines if re.search(r"\d", line.text)]
     sample = texts[len(texts) // 2 :][-_SAMPLE:]
+    if not any(is_number(cell) for text in sample for cell in _ANY_GAP.split(text)):
+        sample = texts[-_SAMPLE:]  # the digits were those of names
     delimiter = find_delimiter(sample)
     if delimiter is None and _has_empty_tabbed_cells(sample, lines):
         delimiter = "\t"

@@ -1,9 +1,7 @@
 """IPAC, MRT, VizieR and SExtractor tables, through astropy's readers."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -15,7 +13,7 @@ from .._errors import FileFormatError
 from .files import lines
 from .headings import Names, role_of
 from .raw_table import RawTable, shown
-from .structured import from_table
+from .structured import _reading, from_table
 from .typed_cells import typed
 
 Numbered = list[tuple[int, str]]
@@ -58,19 +56,6 @@ def _filled(data: bytes, label: str) -> Iterator[tuple[int, str]]:
     return ((number, line) for number, line in lines(data, label) if line.strip())
 
 
-@contextmanager
-def parsing(label: str, kind: str) -> Iterator[None]:
-    """Turn whatever astropy raises on a damaged table into one line of ours."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # units and values are checked later
-            yield
-    except Exception as error:
-        reason = shown(" ".join(str(error).split()), 160)
-        message = f"{label} is not a valid {kind} table: {reason}."
-        raise FileFormatError(message) from error
-
-
 def _result(table: Table, rows: Numbered, label: str) -> RawTable:
     if len(table) != len(rows):
         raise FileFormatError(
@@ -89,7 +74,7 @@ def _read_fixed_width(
         raise FileFormatError(f"{label}: the table has no rows.")
     head = [line for _, line in header]
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
-    with parsing(label, kind):
+    with _reading(label, kind):
         reader.header.get_cols(head)
         spans = [(column.start, column.end) for column in reader.header.cols]
         size = sum(len(line) for _, line in (*header, *rows))
@@ -97,7 +82,7 @@ def _read_fixed_width(
             raise ValueError("the rows are far shorter than the header says")
     _refuse_shifted_rows(rows, spans, label)
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
-    with parsing(label, kind):
+    with _reading(label, kind):
         table = reader.read([*head, *(line for _, line in rows)])
     return _result(table, rows, label)
 
@@ -139,7 +124,7 @@ def _read_mrt(data: bytes, label: str) -> RawTable:
 
 def _read_vizier(data: bytes, label: str) -> RawTable:
     """Read names, units, a rule and rows, with tabs, semicolons or bars between."""
-    every = list(lines(data, label))
+    every = [(n, line) for n, line in lines(data, label) if line.strip(" ")]
     (rule, delimiter), *others = (
         (i, match[1] or "\t")
         for i, (_, line) in enumerate(every)
@@ -150,16 +135,18 @@ def _read_vizier(data: bytes, label: str) -> RawTable:
             f"{label}, line {every[others[0][0]][0]}: a second table begins. Keep one."
         )
     # The line of units may hold nothing but tabs.
-    above = [line for _, line in every[:rule] if line and not line.startswith("#")]
+    above = [line for _, line in every[:rule] if not line.startswith("#")]
     if not above:
         raise FileFormatError(f"{label}: found no names above the rule of dashes.")
     names, *units = above[-2:]
     width = names.count(delimiter) + 1
     rows = []
     for number, line in every[rule + 1 :]:
+        if width > 1 and not line.strip(f" {delimiter}"):
+            continue
         if line.count(delimiter) + 1 == width > 1:
             rows.append((number, line))
-        elif line and not line.startswith("#"):
+        elif not line.startswith("#"):
             if line.count(delimiter) + 1 != width:
                 raise FileFormatError(
                     f"{label}, line {number}: expected {width} values like the "
@@ -173,9 +160,9 @@ def _read_vizier(data: bytes, label: str) -> RawTable:
         fill_values=[],
     )
     reader.data.comment = reader.header.comment = None
-    # The mark keeps a row of empty cells from being dropped as a blank line.
+    # With a first column of our own, astropy cannot trim an empty one away.
     marked = [f"row{delimiter}{line}" for line in (names, *(x for _, x in rows))]
-    with parsing(label, "VizieR"):
+    with _reading(label, "VizieR"):
         cells = reader.read([f"#{marked[0]}", *marked[1:]])
         table = Table(
             [
@@ -202,7 +189,7 @@ def described_columns(comments: Sequence[str], width: int) -> Names | None:
         return None
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
     try:
-        with parsing("", ""):
+        with _reading("", ""):
             reader.header.get_cols(header)
     except FileFormatError:  # then they are comments like any others
         return None

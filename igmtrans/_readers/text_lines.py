@@ -18,6 +18,7 @@ _BLANK = re.compile(r'(?!""$)[\s,;|"]*')
 # A quote opens a cell only at its start: 5" is a length, and " alone means ditto.
 _OPENS_CELL = re.compile(r'(?<![^\s,;|])"[^\s,;|]')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*+"(?![^\s,;|])')
+_MARKED_ID = re.compile(r'\s*"?[#!%]\w')
 _LONGEST_CELL = 30  # lines
 
 
@@ -50,6 +51,11 @@ def scan(
             yield Line(number, _without_comment(raw), False, raw)
         else:
             yield Line(number, raw, False, raw)
+
+
+def is_marked_id(line: Line) -> bool:
+    """Tell whether a comment starts as a row with an id such as ``#1`` would."""
+    return bool(_MARKED_ID.match(line.raw))
 
 
 def _without_comment(raw: str) -> str:

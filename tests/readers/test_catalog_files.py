@@ -207,6 +207,42 @@ def test_damaged_survey_tables(saved, text, message):
         read_catalog(saved(text))
 
 
+IDS = ["1", "27", "007", "A", "GN-z11", "#1", "#a", "J1234+56", "m", "gal_2", "z", "RA"]
+CELLS = {"3.5": 3.5, "2": 2, "0.25": 0.25} | dict.fromkeys(
+    ["", "-99", "nan", "unknown", "pending", "--", "99.0"]
+)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+def test_no_row_of_a_random_catalogue_vanishes(saved, delimiter):
+    rng = np.random.default_rng(7)
+    cells = [cell for cell in CELLS if cell or delimiter != " "]
+    read = 0
+    for _ in range(400):
+        size = rng.integers(2, 7)
+        columns = {"id": rng.choice(IDS, size), "z": rng.choice(cells, size)}
+        columns["z"][rng.integers(size)] = "3.5"
+        if rng.random() < 0.5:
+            columns["ra"] = ["150.25"] * size
+        rows = [columns, *zip(*columns.values(), strict=True)]
+        text = rng.choice(["", "# My survey\n"]) + "\n".join(map(delimiter.join, rows))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                z = read_catalog(saved(text), "z", skip_bad=True).z.tolist()
+            except igm.FileFormatError:  # as when only marked rows have a redshift
+                continue
+        read += 1
+        if not any("left out" in str(warning.message) for warning in caught):
+            assert z == [CELLS[cell] for cell in columns["z"]], text
+    assert read > 380
+
+
+def test_every_row_of_a_long_catalogue_may_be_marked(saved):
+    with pytest.warns(igm.IGMWarning, match=r"\(3,000\) were kept"):
+        assert len(read_catalog(saved("id,z\n" + "#1,2.5\n" * 3000)).z) == 3000
+
+
 @settings(max_examples=300)
 @given(data=st.data())
 def test_any_damage_gives_every_row_or_our_own_error(tmp_path_factory, data):
