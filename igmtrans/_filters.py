@@ -9,28 +9,34 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel
 from synphot import Empirical1D, SpectralElement
+from synphot.models import get_waveset
 
-from ._datasets import bundled, original
+from ._datasets import bundled, curve_records, original
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
-from ._datasets.provenance import Provenance
-from ._readers.columns import read_table
+from ._datasets.provenance import Provenance, submodels
+from ._numerics import log_grid
+from ._readers.curve_choice import check_curve
 from ._readers.curve_columns import EDGE
 from ._readers.files import stem
-from ._readers.objects import from_arrays, from_model, from_object
+from ._readers.objects import from_arrays, from_model, from_object, is_pandas
 from ._readers.raw_table import RawTable
-from ._readers.response import response_curve
+from ._readers.reading import Reading
+from ._readers.response import read_response
+from ._readers.wavelengths import Span, caution_if_absurd
+
+_QUOTIENT_STEP = 1e-4  # in ln(wavelength)
 
 
 def load_filter(
-    source: Any,
+    source: object,
     *,
-    wavelength_unit: Any = None,
+    wavelength_unit: str | u.UnitBase | None = None,
     detector: str | None = None,
     columns: Sequence[str | int] | None = None,
     count_line: bool | None = None,
     hdu: int | str | None = None,
     format: str | None = None,
-    curve: int | str | u.Quantity | None = None,
+    curve: int | str | None = None,
 ) -> SpectralElement:
     """Return a filter as a photon-counting bandpass.
 
@@ -38,13 +44,14 @@ def load_filter(
     ----------
     source : str, path-like or object
         A name from `list_filters`, in any letter case; ``"original:<name>"`` for
-        the curve of the 2011 program; the path of a table; an astropy table; a pair
-        ``(wavelength, response)``; or a synphot, speclite or sedpy filter.
+        the curve of the 2011 program; the path of a file; an astropy or pandas table;
+        a pair ``(wavelength, response)``; or a synphot, speclite or sedpy filter.
     wavelength_unit : str or `~astropy.units.Unit`, optional
         Needed if the source does not state it. Any spectral unit.
     detector : {"photon", "energy"}, optional
-        What the tabulated response counts. By default, what the source states, or
-        else photons. A response per unit energy is divided by wavelength.
+        What the tabulated response counts, whatever the source states. By default,
+        what it states, or else photons. A response per unit energy is divided by
+        wavelength.
     columns : pair of str or int, optional
         The wavelength and response columns, by name or by position from 0.
     count_line : bool, optional
@@ -52,12 +59,18 @@ def load_filter(
         multiplier. `True` also accepts a count that disagrees with the rows.
     hdu : int or str, optional
         The extension to read from a FITS file that has several tables.
+    format : {"cigale", "eazy", "table"}, optional
+        The code whose format the file has, or ``"table"`` for neither. By default it
+        is told from the file's content.
+    curve : int or str, optional
+        One of a file's several filters: its position from 0, or its name.
 
     Returns
     -------
     `synphot.SpectralElement`
         A new object, linear between the rows of its table and zero outside them.
-        ``meta["igmtrans"]`` holds its ``name``, ``source`` and ``references``.
+        ``meta["igmtrans"]`` holds its ``name``, ``source`` and ``references``, and
+        ``converted`` if the response was per unit energy.
 
     Raises
     ------
@@ -74,27 +87,34 @@ def load_filter(
     >>> round(float(igm.load_filter("sdss_g").pivot().value))
     4701
     """
-    refuse_options("this release", format=format, curve=curve)
-    options: dict[str, Any] = {
+    check_curve(curve)
+    options = {
         "wavelength_unit": wavelength_unit,
         "detector": detector,
         "columns": columns,
         "count_line": count_line,
+        "hdu": hdu,
+        "format": format,
+        "curve": curve,
     }
     if isinstance(source, SpectralElement):
-        refuse_options("a synphot bandpass", **options, hdu=hdu)
+        refuse_options("a synphot bandpass", **options)
         return _from_synphot(source)
     if isinstance(source, str) and (name := source.lower()) in bundled.filters():
-        refuse_options(f"the bundled filter {name}", **options, hdu=hdu)
+        refuse_options(f"the bundled filter {name}", **options)
         warn_if_hidden(name, original.FILTER_FOLDERS)
         record = Provenance.of_bundled(name, bundled.filters()[name])
         return record.attach(_bandpass(*bundled.read_arrays("filters.npz", name)[0]))
-    if isinstance(source, str | os.PathLike):
-        table, record = _read(source, hdu)
-    else:
-        refuse_options("a filter in memory", hdu=hdu)
-        table, record = _copy(source)
-    return record.attach(_bandpass(*response_curve(table, **options)))
+    with Reading(options, "load_filter", source) as reading:
+        if isinstance(source, str | os.PathLike):
+            table, record = _read(reading, source)
+        else:
+            refuse_options("a filter in memory", hdu=hdu, format=format)
+            table, record = _copy(source)
+        wavelength, response = read_response(reading, table)
+        caution_if_absurd(reading, table.label, Span.of(wavelength, response))
+    record = curve_records.named_for_curve(record, reading)
+    return curve_records.attach(_bandpass(wavelength, response), record, reading.record)
 
 
 def _bandpass(wavelength: np.ndarray, response: np.ndarray) -> SpectralElement:
@@ -108,13 +128,21 @@ def _bandpass(wavelength: np.ndarray, response: np.ndarray) -> SpectralElement:
     return SpectralElement(Empirical1D, points=wavelength, lookup_table=response)
 
 
+def _table_in(model: Empirical1D, name: str) -> tuple[np.ndarray, np.ndarray]:
+    with Reading({}) as reading:
+        return read_response(reading, from_model(model, u.one, name))
+
+
 def _from_synphot(band: SpectralElement) -> SpectralElement:
-    record = Provenance.of_synphot(band, "bandpass")
-    model = band.model
-    if isinstance(model, Empirical1D):
-        table = from_model(model, u.one, record.name)
-        return record.attach(_bandpass(*response_curve(table)))
-    return record.attach(SpectralElement(_bounded(model, record.name)))
+    origin, rest = curve_records.synphot_record(band, "bandpass")
+    if not isinstance(band.model, Empirical1D):
+        result = SpectralElement(_bounded(band.model, origin.name))
+        return curve_records.attach(result, origin, rest)
+    table = _table_in(band.model, origin.name)
+    if "igmtrans" not in band.meta:  # otherwise it had its warning when it was made
+        with Reading({}) as reading:
+            caution_if_absurd(reading, origin.name, Span.of(*table))
+    return curve_records.attach(_bandpass(*table), origin, rest)
 
 
 def _bounded(model: Any, name: str) -> Any:
@@ -122,35 +150,58 @@ def _bounded(model: Any, name: str) -> Any:
     if isinstance(model, Empirical1D):
         # A factor in a product may exceed 1 without being in per cent.
         peak = np.nanmax(model.lookup_table)
-        wavelength, response = response_curve(from_model(model, u.one, name))
+        wavelength, response = _table_in(model, name)
         return _bandpass(wavelength, response * (peak / response.max())).model
     if model.n_submodels == 1:
         return deepcopy(model)
-    parts = (_bounded(part, name) for part in (model.left, model.right))
-    return CompoundModel(model.op, *parts)
+    left, right = (_bounded(part, name) for part in (model.left, model.right))
+    divisors = submodels(right) or [right]
+    if model.op == "/" and any(isinstance(part, Empirical1D) for part in divisors):
+        return _quotient(left, right, name)
+    return CompoundModel(model.op, left, right)
 
 
-def _read(source: Any, hdu: int | str | None) -> tuple[RawTable, Provenance]:
+def _quotient(band: Any, divisor: Any, name: str) -> Empirical1D:
+    """Tabulate a band over a table, as zero wherever the band is, even at 0 / 0."""
+    sets = [get_waveset(model) for model in (band, divisor)]
+    rows = np.concatenate([rows for rows in sets if rows is not None])
+    rows = rows[rows > 0]
+    grid = log_grid(rows.min(), rows.max(), _QUOTIENT_STEP, rows)
+    above, below = np.broadcast_to(band(grid), grid.shape), divisor(grid)
+    if (undefined := (above != 0) & (below == 0)).any():
+        low, high = grid[undefined][[0, -1]]
+        raise ValueError(
+            f"The filter {name!r} is divided by a table that is zero, or has no rows, "
+            f"at wavelengths from {low:.6g} to {high:.6g} Å where the filter is not "
+            "zero. Extend the table, or cut the filter."
+        )
+    ratio = np.divide(above, below, out=np.zeros(grid.size), where=above != 0)
+    return _bandpass(grid, ratio).model
+
+
+def _read(reading: Reading, source: Any) -> tuple[RawTable, Provenance]:
     """Read a file of the 2011 data set by name, or any file by path."""
     if isinstance(source, str):
         name = source.lower()
         if file := original.FILTERS.get(name.removeprefix(original.PREFIX)):
-            refuse_options(f"the 2011 filter {name}", hdu=hdu)
+            for_files = {key: reading.options.get(key) for key in ("hdu", "format")}
+            refuse_options(f"the 2011 filter {name}", **for_files)
             warn_if_hidden(name, original.FILTER_FOLDERS)
             return original.load(f"filters/{file}.dat", name)
     if member := find_member(source, original.FILTER_FOLDERS):
-        return original.load(member, hdu=hdu)
+        return curve_records.read_member(reading, member, "filter")
     names = [*bundled.filters(), *original.UNBUNDLED]
     names += map(stem, original.added(original.FILTER_FOLDERS))
     names += (original.PREFIX + name for name in original.FILTERS)
     require_path(source, "filter", names)
-    return read_table(source, hdu), Provenance.of_file(source)
+    return curve_records.read_path(reading, source, "filter")
 
 
 def _copy(source: Any) -> tuple[RawTable, Provenance]:
     """Copy a filter in memory. speclite's and sedpy's count photons, in Angstroms."""
     for package, attribute in (("speclite", "response"), ("sedpy", "transmission")):
-        if hasattr(source, "wavelength") and hasattr(source, attribute):
+        is_like = hasattr(source, "wavelength") and hasattr(source, attribute)
+        if is_like and not is_pandas(source, "DataFrame"):
             name = str(getattr(source, "name", None) or "filter")
             table = from_arrays(source.wavelength, getattr(source, attribute), name)
             # A look-alike from elsewhere has to state its unit.

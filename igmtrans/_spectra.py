@@ -1,7 +1,6 @@
 """Spectra: from a model grid, a file or an object to a synphot source."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from numbers import Real
@@ -9,29 +8,35 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.cosmology import FLRW, Planck18
+from astropy.modeling import CompoundModel
 from astropy.modeling.models import RedshiftScaleFactor
 from synphot import Empirical1D, SourceSpectrum
 
+from . import _checks, _cosmology
 from ._datasets import bpass as bpass_grid
-from ._datasets import bundled, original
+from ._datasets import bundled, curve_records, original
 from ._datasets import starburst99 as starburst99_grid
 from ._datasets.names import find_member, refuse_options, require_path, warn_if_hidden
 from ._datasets.provenance import Provenance, submodels
-from ._errors import Argument, IGMWarning, worded
+from ._errors import Argument, worded
 from ._papers import HARRISON2011
-from ._readers.columns import read_table
+from ._readers import spectrum_steps as steps
+from ._readers.curve_choice import check_curve
 from ._readers.files import stem
-from ._readers.flux import flux_curve
-from ._readers.objects import from_arrays, from_model, from_object
+from ._readers.flux import Flux, read_flux
+from ._readers.objects import from_model, from_object, from_specutils, is_pandas
 from ._readers.raw_table import RawTable
+from ._readers.reading import Reading, require_one_of
 from ._readers.units import FLAM, LUMINOSITY, PHOTLAM, to_photlam
+from ._readers.wavelengths import Span, caution_if_absurd
 
 
 def load_spectrum(
-    source: Any,
+    source: object,
     *,
-    wavelength_unit: Any = None,
-    flux_unit: Any = None,
+    wavelength_unit: str | u.UnitBase | None = None,
+    flux_unit: str | u.UnitBase | u.FunctionUnitBase | None = None,
     log_flux: bool | None = None,
     columns: Sequence[str | int] | None = None,
     count_line: bool | None = None,
@@ -39,7 +44,7 @@ def load_spectrum(
     format: str | None = None,
     curve: int | str | u.Quantity | None = None,
     z: float | None = None,
-    cosmology: Any = "Planck18",
+    cosmology: FLRW | str | None = Planck18,
     bad: str | None = None,
     outside: str | None = None,
 ) -> SourceSpectrum:
@@ -48,15 +53,17 @@ def load_spectrum(
     Parameters
     ----------
     source : str, path-like or object
-        The path of a table; ``"vega"``; the name of a spectrum in the 2011 data set
-        or its folder; an astropy table; a pair ``(wavelength, flux)``; or a synphot
-        or specutils spectrum. One that carries a redshift is taken back to rest.
+        The path of a file; ``"vega"``; the name of a spectrum in the 2011 data set
+        or its folder; an astropy or pandas table; a pair ``(wavelength, flux)``; or a
+        synphot or specutils spectrum. One that carries a redshift is taken back to
+        rest.
     wavelength_unit : str or `~astropy.units.Unit`, optional
         Needed if the source does not state it. Any spectral unit.
     flux_unit : str or `~astropy.units.Unit`, optional
         Needed if the source does not state it. A flux density such as ``"flam"``,
         ``"Jy"`` or ``"ABmag"`` is taken as seen from 10 pc, and a luminosity density
-        such as ``"erg/s/Angstrom"`` is converted to that.
+        such as ``"erg/s/Angstrom"`` is converted to that. ``"erg/s/cm2"`` and
+        ``"erg/s"`` mean frequency times the density per frequency.
     log_flux : bool, optional
         Whether the values are log10 of the flux. Needed where they could be either.
     columns : pair of str or int, optional
@@ -67,13 +74,33 @@ def load_spectrum(
         multiplier. `True` also accepts a count that disagrees with the rows.
     hdu : int or str, optional
         The extension to read from a FITS file that has several tables.
+    format : str, optional
+        One of ``"starburst99"``, ``"eazy"``, ``"fsps"``, ``"cloudy"``, ``"sdss"``,
+        ``"jwst"`` and ``"dja"``, or ``"table"`` for none of them. By default it is
+        told from the file's content.
+    curve : int, str or `~astropy.units.Quantity`, optional
+        One of a file's several spectra: its position from 0, its name, or an age
+        within 3% of its own.
+    z : float, optional
+        The redshift at which the spectrum was observed. It is taken to rest and to
+        10 pc, so that `Photometer.observe_intrinsic` at `z` gives the observed
+        magnitudes. With 0 the table stays as it is, whatever the source says.
+    cosmology : `~astropy.cosmology.FLRW`, str or None, optional
+        For the distance to `z`; give the photometer the same. With None that is 10 pc.
+    bad : {"interpolate"}, optional
+        Let bands cross pixels that are NaN, masked or flagged, along a straight line
+        between their neighbours. By default a photometer refuses such a band.
+    outside : {"zero"}, optional
+        Take the flux beyond the table as zero. By default a photometer refuses a band
+        that the table does not cover.
 
     Returns
     -------
     `synphot.SourceSpectrum`
         A new object. A table is linear in photon flux between its rows, keeps any
         negative flux, and covers exactly its ``waveset``. ``meta["igmtrans"]`` holds
-        its ``name``, ``source`` and ``references``.
+        its ``name``, ``source`` and ``references``, and any ``gaps``: the ranges of
+        bad pixels, in rest-frame Angstroms.
 
     Raises
     ------
@@ -81,44 +108,57 @@ def load_spectrum(
         If a table is damaged or ambiguous.
     DataNotFoundError
         If a file of the 2011 data set is needed and cannot be had.
+
+    Notes
+    -----
+    An observed spectrum or a composite of them, such as that of Vanden Berk et al.
+    (2001) or Shapley et al. (2003), has passed through the IGM already. A photometer
+    absorbs it a second time below 1216 Angstrom, except in `observe_intrinsic`.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import igmtrans as igm
+    >>> wavelength = np.linspace(3000, 9000, 601) * u.AA
+    >>> seen = igm.load_spectrum((wavelength, np.full(601, 24) * u.ABmag), z=3)
+    >>> camera = igm.Photometer(seen, ["lsst_r"])
+    >>> print(f"{camera.observe_intrinsic(3).magnitude('lsst_r').value:.2f}")
+    24.00
     """
-    refuse_options(
-        "this release", format=format, curve=curve, z=z, bad=bad, outside=outside
-    )
-    options: dict[str, Any] = {
+    check_curve(curve)
+    require_one_of("bad", bad, "interpolate")
+    require_one_of("outside", outside, "zero")
+    for_tables = {
         "wavelength_unit": wavelength_unit,
         "flux_unit": flux_unit,
         "log_flux": log_flux,
         "columns": columns,
         "count_line": count_line,
+        "hdu": hdu,
+        "format": format,
+        "curve": curve,
     }
-    if isinstance(source, SourceSpectrum):
-        refuse_options("a synphot spectrum", **options, hdu=hdu)
-        return _from_synphot(source)
-    if isinstance(source, str) and source.lower() == "vega":
-        refuse_options("the bundled Vega", **options, hdu=hdu)
-        warn_if_hidden("vega", original.SPECTRUM_FOLDERS)
-        return vega()
-    z = 0.0
-    if member := find_member(source, original.SPECTRUM_FOLDERS):
-        if starburst99_grid.is_model(member):
-            refuse_options("a Starburst99 model", **options, hdu=hdu)
-            return _starburst99(member, stem(member))
-        table, record = original.load(member, hdu=hdu)
-    elif isinstance(source, str | os.PathLike):
-        names = map(stem, original.members(original.SPECTRUM_FOLDERS))
-        require_path(source, "spectrum", ["vega", *names])
-        table, record = read_table(source, hdu), Provenance.of_file(source)
-    elif hasattr(source, "spectral_axis") and hasattr(source, "flux"):
-        refuse_options("a specutils spectrum", hdu=hdu)
-        table, z = _from_specutils(source)
-        record = Provenance("spectrum", f"{type(source).__name__} object")
-    else:
-        refuse_options("a spectrum in memory", hdu=hdu)
-        table = from_object(source, "spectrum")
-        record = Provenance(table.meta.get("name", "spectrum"), table.label)
-    wavelength, flux = flux_curve(table, **options)
-    return record.attach(_tabulated(wavelength / (1 + z), flux))
+    z = None if z is None else _checks.redshift(z)
+    options = for_tables | {"z": z, "bad": bad, "outside": outside}
+    reading = Reading(options, "load_spectrum", source)
+    if z and cosmology is not Planck18:
+        reading.options["cosmology"] = cosmology
+    with reading:
+        if isinstance(source, SourceSpectrum):
+            refuse_options("a synphot spectrum", **for_tables)
+            return _from_synphot(reading, source)
+        if (named := _named(source, for_tables | {"z": z or None})) is not None:
+            return _from_synphot(reading, named) if outside else named
+        table, origin, own_z = _table_of(reading, source)
+        flux = read_flux(reading, table)
+        caution_if_absurd(reading, table.label, Span.of(flux.wavelength, None))
+        flux = _at_rest(reading, flux, own_z)
+        if "format" not in reading.record:  # a code's own grid is not the user's doing
+            steps.caution_if_coarse(reading, table.label, flux)
+        spectrum = _tabulated(*steps.finish(reading, flux)[:2])
+        origin = curve_records.named_for_curve(origin, reading)
+        return curve_records.attach(spectrum, origin, reading.record)
 
 
 def bpass(
@@ -148,6 +188,13 @@ def bpass(
     ----------
     .. [1] Eldridge et al. 2017, PASA 34, e058
     .. [2] Stanway & Eldridge 2018, MNRAS 479, 75
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import igmtrans as igm
+    >>> igm.bpass(10 * u.Myr).meta["igmtrans"]["name"]
+    'BPASS 10 Myr, Z=0.002, continuous'
     """
     myr, continuous = _population(age, metallicity, star_formation)
     wavelength, power, index = bpass_grid.luminosity(myr, metallicity, continuous)
@@ -196,7 +243,9 @@ def starburst99(
 
 
 def vega() -> SourceSpectrum:
-    """Return the CALSPEC spectrum of Vega, ``alpha_lyr_stis_011`` [1]_.
+    """Return the CALSPEC spectrum of Vega.
+
+    It is ``alpha_lyr_stis_011`` [1]_.
 
     Returns
     -------
@@ -244,42 +293,127 @@ def _population(age: Any, metallicity: Any, star_formation: str) -> tuple[float,
     return float(age.to_value(u.Myr)), star_formation == "continuous"
 
 
-def _warn_of_redshift(z: float) -> None:
-    # synphot keeps no trace of whether it has scaled a table by a power of 1 + z.
-    warnings.warn(
-        f"The spectrum has z = {z:g} and was taken back to its rest frame. That keeps "
-        "its colours, but its flux may be off by a power of 1 + z. Give it with z = 0, "
-        "or scale it to a magnitude.",
-        IGMWarning,
-        stacklevel=4,
-    )
+def _named(source: object, options: dict[str, Any]) -> SourceSpectrum | None:
+    """Return Vega or one of the Starburst99 models, if `source` names one."""
+    if isinstance(source, str) and source.lower() == "vega":
+        refuse_options("the bundled Vega", **options)
+        warn_if_hidden("vega", original.SPECTRUM_FOLDERS)
+        return vega()
+    member = find_member(source, original.SPECTRUM_FOLDERS)
+    if member and starburst99_grid.is_model(member):
+        refuse_options("a Starburst99 model", **options)
+        return _starburst99(member, stem(member))
+    return None
 
 
-def _from_synphot(spectrum: SourceSpectrum) -> SourceSpectrum:
-    z = spectrum.z
-    spectrum = deepcopy(spectrum)
+def _table_of(reading: Reading, source: Any) -> tuple[RawTable, Provenance, float]:
+    """Return a source's table, its origin, and the redshift that it carries."""
+    if member := find_member(source, original.SPECTRUM_FOLDERS):
+        return *curve_records.read_member(reading, member, "spectrum"), 0
+    if isinstance(source, str | os.PathLike):
+        names = map(stem, original.members(original.SPECTRUM_FOLDERS))
+        require_path(source, "spectrum", ["vega", *names])
+        return *curve_records.read_path(reading, source, "spectrum"), 0
+    for_files = {name: reading.options.get(name) for name in ("hdu", "format")}
+    is_specutils = hasattr(source, "spectral_axis") and hasattr(source, "flux")
+    if not is_specutils or is_pandas(source, "DataFrame"):
+        refuse_options("a spectrum in memory", **for_files)
+        table = from_object(source, "spectrum")
+        return table, Provenance(table.meta.get("name", "spectrum"), table.label), 0
+    refuse_options("a specutils spectrum", **for_files)
+    table = from_specutils(source)
+    redshift = getattr(source, "redshift", None)
+    own_z = 0.0 if redshift is None else float(redshift)
+    if own_z:
+        table.meta = {}  # its header need not show that it is observed
+    return table, Provenance("spectrum", f"{type(source).__name__} object"), own_z
+
+
+def _at_rest(reading: Reading, flux: Flux, own_z: float = 0) -> Flux:
+    """Take a spectrum to rest from the caller's redshift, or else from its own."""
+    z = reading.options.get("z")
+    if z is None:
+        if own_z:
+            steps.caution_of_redshift(reading, own_z, has_axis=True)
+        return steps.to_rest(flux, own_z)
+    if not z:
+        return flux
+    if own_z and not np.isclose(own_z, z, rtol=1e-3):
+        cause = f"The spectrum has z = {own_z:g}, but "
+        reading.caution(cause, Argument("z", z), " was used instead.")
+    cosmology, brighter = reading.options.get("cosmology", Planck18), 1.0
+    if cosmology is not None:
+        cosmology = _cosmology.resolve(cosmology)
+        brighter = float(cosmology.luminosity_distance(z) / (10 * u.pc)) ** 2
+        cosmology = _cosmology.describe(cosmology)
+    reading.record |= {"z": z, "cosmology": cosmology}
+    return steps.to_rest(flux, z, brighter)
+
+
+def _table_in(model: Empirical1D, name: str) -> Flux:
+    with Reading({"log_flux": False}) as reading:
+        return read_flux(reading, from_model(model, PHOTLAM, name))
+
+
+def _from_synphot(reading: Reading, source: SourceSpectrum) -> SourceSpectrum:
+    spectrum, own_z = deepcopy(source), source.z
     spectrum.z = 0
     if any(isinstance(m, RedshiftScaleFactor) for m in submodels(spectrum.model)):
         raise ValueError(
             "This spectrum was made from one with z != 0, so it would be redshifted "
             "twice. Scale or combine spectra while their z is 0."
         )
+    origin, reading.record = curve_records.synphot_record(spectrum, "spectrum")
+    model, z = spectrum.model, reading.options.get("z")
+    if own_z and not z:
+        steps.caution_of_redshift(reading, own_z, has_axis=False)
     if z:
-        _warn_of_redshift(z)
-    record = Provenance.of_synphot(spectrum, "spectrum")
-    if isinstance(spectrum.model, Empirical1D):
-        table = from_model(spectrum.model, PHOTLAM, record.name)
-        spectrum = _tabulated(*flux_curve(table, log_flux=False))
-    return record.attach(spectrum)
+        _require_observed_table(model, reading.record, own_z)
+    if not isinstance(model, Empirical1D):
+        if (mended := _mended(reading, model, origin.name)) is not model:
+            spectrum = SourceSpectrum(mended, meta=spectrum.meta)
+        return curve_records.attach(spectrum, origin, reading.record)
+    flux = _table_in(model, origin.name)
+    if z:
+        seen = flux.wavelength * (1 + own_z)
+        # synphot scales the flux of a redshifted table by one factor, or not at all.
+        factor = 1 / (1 + own_z) if source.z_type == "conserve_flux" else 1
+        flux = Flux(seen, flux.photons * factor, flux.bad * (1 + own_z))
+        flux = _at_rest(reading, flux, own_z)
+        if gaps := reading.record.get("gaps"):
+            reading.record["gaps"] = (np.array(gaps) * (1 + own_z) / (1 + z)).tolist()
+    if "igmtrans" not in source.meta:  # otherwise it had its warnings when it was made
+        caution_if_absurd(reading, origin.name, Span.of(flux.wavelength, None))
+        steps.caution_if_coarse(reading, origin.name, flux)
+    spectrum = _tabulated(*steps.finish(reading, flux)[:2])
+    return curve_records.attach(spectrum, origin, reading.record)
 
 
-def _from_specutils(spectrum: Any) -> tuple[RawTable, float]:
-    """Return the table of a specutils spectrum, and the redshift of its axis."""
-    table = from_arrays(spectrum.spectral_axis, spectrum.flux, "spectrum")
-    if (mask := np.asarray(getattr(spectrum, "mask", None), bool)).any():
-        raise table.error("it is masked. Fill or drop it first.", int(np.argmax(mask)))
-    z = getattr(spectrum, "redshift", None)
-    z = 0.0 if z is None else float(z)
-    if z:
-        _warn_of_redshift(z)
-    return table, z
+def _require_observed_table(model: Any, record: dict[str, Any], own_z: float) -> None:
+    if record.get("z") and not own_z:
+        cause = f"This spectrum was taken to rest from z = {record['z']:g} already. "
+        raise worded(ValueError, cause, "Leave ", Argument("z", ...), " out.")
+    if not isinstance(model, Empirical1D):
+        raise worded(
+            ValueError,
+            Argument("z", ...),
+            " is for a table, not for a synphot model or product. Give its values, as "
+            "in (spectrum.waveset, spectrum(spectrum.waveset)).",
+        )
+
+
+def _mended(reading: Reading, model: Any, name: str) -> Any:
+    """Apply ``bad`` and ``outside`` to each table in a model that needs it."""
+    if isinstance(model, Empirical1D):
+        has_gaps = np.isnan(model.lookup_table).any()
+        if not (has_gaps or reading.options.keys() & {"bad", "outside"}):
+            return model
+        return _tabulated(*steps.finish(reading, _table_in(model, name))[:2]).model
+    if model.n_submodels == 1:
+        return model
+    left = _mended(reading, model.left, name)
+    # Zeros in a divisor would make the flux infinite.
+    right = model.right if model.op == "/" else _mended(reading, model.right, name)
+    if left is model.left and right is model.right:
+        return model
+    return CompoundModel(model.op, left, right)

@@ -1,50 +1,49 @@
-"""What filters and spectra share: two columns, a wavelength unit and an order."""
+"""What filters and spectra share: two columns, their units and an order."""
 
 import re
-import warnings
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from .._errors import Argument, FileFormatError, IGMWarning, Part, worded
+from .._errors import Argument, Part, worded
+from .bad_pixels import FLAGS
+from .curve_choice import choose
 from .raw_table import (
     UNCERTAINTY,
     Column,
     CountLine,
     RawTable,
     UnsuitedArgumentError,
+    name_key,
     shown,
 )
-from .units import is_spectral, parse_unit
-
-Columns = Sequence[str | int] | None
+from .reading import Reading
+from .units import is_flux, is_nu_f_nu, is_spectral, parse_unit
 
 # A vertical edge is two points this far apart, relative to their wavelength.
 EDGE = 1e-10
 
-_WAVELENGTH = (
-    r"((rest|vacuum|vac)_?)?(wavelengths?|wavelen|wave|wav|wl|lambda|lam|λ|"
-    r"frequency|freq|nu|spectral_axis)(_.*)?"
+WAVELENGTH = (
+    r"((log(_?10)?|ln)_?)?((rest|vacuum|vac|obs|observed)_?)?"
+    r"(wavelengths?|wavelen|wave|wav|wl|lambda|lam|λ|frequency|freq|"
+    r"nu(?!_[fl]_?nu)|spectral_axis)(?!_[fl]_?lam)(_.*)?"
 )
-_NOT_A_LENGTH = r"(.*_)?(freq.*|nu|ν|energy|wave_?number)(_.*)?"
 _ROW_NUMBER = r"|index|idx|id|row|unnamed_0"
 # One whole word: "r" may be a band, and "trans_atm" one part of the whole.
 _PLAIN_NAME = (
     r"(log(_?10)?_?)?+([^\W_]{2,}|[fl](?=_(lam|lambda|λ|nu|ν)))"
     r"(_(lam|lambda|λ|nu|ν|density|curve|total|rest|percent))*"
 )
-
-
-def refusal(table: RawTable, *parts: Part, row: int | None = None) -> FileFormatError:
-    """Return the error for a table, from the parts of its message."""
-    return worded(FileFormatError, f"{table.place(row)}: ", *parts)
+_UNIT_EXAMPLES = {
+    "wavelength_unit": "'Angstrom', 'nm' or 'Hz'",
+    "flux_unit": "'flam', 'Jy' or 'erg/s/Angstrom'",
+}
 
 
 def is_logarithm(column: Column) -> bool:
     """Tell whether a column's name says that it holds logarithms."""
-    return bool(re.search(r"(^|_)(log|lg_|ln_|lnf|lnl)", column.key))
+    return bool(re.search(r"(^|_)(log|lg_|ln_|ln[flw])", column.key))
 
 
 def _is_power_of_ten(value: float) -> bool:
@@ -63,7 +62,7 @@ def _is_ordered(values: np.ndarray) -> bool:
 
 
 @np.errstate(all="ignore")  # the values are checked later
-def _first_row_is_count(table: RawTable) -> bool:
+def _first_row_is_count(reading: Reading, table: RawTable) -> bool:
     """Tell the 2011 format's ``count multiplier`` from an ordinary first row."""
     first, second = (float(column.values[0]) for column in table.columns)
     rest = table.columns[0].values[1:]
@@ -74,16 +73,17 @@ def _first_row_is_count(table: RawTable) -> bool:
         could_be_row = ordered and _leads_into(first, rest, 2)
         if usual != could_be_row:
             return usual
-        raise refusal(
-            table,
+        reading.ask(
+            table.place(0),
             "this may be a row, or the count of the rows and a wavelength multiplier. "
             "Say which with ",
             Argument("count_line", False),
             " or ",
             Argument("count_line", True),
             ".",
-            row=0,
+            count_line=not usual,
         )
+        return not usual
     # A wrong count must not become a point of the curve.
     if not usual or rest.size < 4:
         return False
@@ -92,11 +92,13 @@ def _first_row_is_count(table: RawTable) -> bool:
     return not rest.min() / 2 <= first <= rest.max() * 2
 
 
-def take_count_line(table: RawTable, count_line: bool | None) -> None:
+def take_count_line(reading: Reading, table: RawTable) -> None:
     """Move a count and wavelength multiplier out of the rows, and check the count."""
+    count_line = reading.options.get("count_line")
     is_plain = table.is_text and len(table.columns) == 2 and not table.count_line
-    if is_plain and count_line is None and not table.matching(_WAVELENGTH):
-        is_count = _first_row_is_count(table)
+    is_headed = table.matching(WAVELENGTH) or reading.convention.wavelength is not None
+    if is_plain and count_line is None and not is_headed:
+        is_count = _first_row_is_count(reading, table)
     else:
         is_count = is_plain and bool(count_line)
     if is_count and table.lines is not None:
@@ -113,138 +115,177 @@ def take_count_line(table: RawTable, count_line: bool | None) -> None:
         advice: list[Part] = ["If none is missing, pass ", Argument("count_line", True)]
         if is_count:
             advice += ["; if this line is a row, ", Argument("count_line", False)]
-        try:
-            table.check_count("")
-        except FileFormatError as error:
-            raise worded(FileFormatError, str(error)[:-1], *advice, ".") from None
+        table.check_count(*advice)
 
 
 def _is_plainly_named(column: Column) -> bool:
     name = column.name.removesuffix(str(column.unit or ""))
-    return bool(re.fullmatch(_PLAIN_NAME, Column(column.values, name).key))
+    return bool(re.fullmatch(_PLAIN_NAME, name_key(name)))
 
 
-def pick_columns(
-    table: RawTable, columns: Columns, names: str, what: str
-) -> tuple[Column, Column]:
-    """Return the wavelengths, and the column of `what`, whose name matches `names`."""
-    if columns is not None:
-        if isinstance(columns, str) or np.shape(columns) != (2,):
-            raise worded(
-                ValueError,
-                Argument("columns"),
-                f" must be a pair, such as (0, 1), not {columns!r}.",
-            )
-        first, second = (table.select(which, "columns") for which in columns)
-        if first is second:
-            raise worded(
-                ValueError,
-                Argument("columns", columns),
-                " picks the same column twice.",
-            )
-        return first, second
+def _given_columns(table: RawTable, columns: Any) -> tuple[Column, Column]:
+    if isinstance(columns, str) or np.shape(columns) != (2,):
+        rule = f" must be a pair, such as (0, 1), not {columns!r}."
+        raise worded(ValueError, Argument("columns"), rule)
+    first, second = (table.select(which, "columns") for which in columns)
+    if first is second:
+        fault = " picks the same column twice."
+        raise worded(ValueError, Argument("columns", columns), fault)
+    return first, second
+
+
+def _value_columns(table: RawTable, x: set[int]) -> set[int]:
+    """Return the numeric columns that are no wavelength, error, flag or row number."""
+    numeric = {i for i, column in enumerate(table.columns) if column.is_numeric}
+    others = {*table.matching(UNCERTAINTY), *table.matching(FLAGS)}
+    if any(column.name for column in table.columns):
+        others.update(table.matching(_ROW_NUMBER))
+    return numeric - others - x
+
+
+def _candidates(table: RawTable, names: str) -> tuple[set[int], set[int]]:
+    """Return the columns that may hold the wavelengths, and the values."""
     errors = set(table.matching(UNCERTAINTY))
-    x = set(table.matching(_WAVELENGTH)) - errors or {
+    x = set(table.matching(WAVELENGTH)) - errors
+    # One that is named first as observed or as a logarithm is only a last resort.
+    x = x - set(table.matching(r"(log|ln|obs).*")) or x
+    x = x or {
         i
         for i, c in enumerate(table.columns[:100])
         # The ending of a name, as in "filter_A", is too little to go by.
         if is_spectral(parse_unit(c.unit)) and not c.name.endswith(str(c.unit))
     }
     y = set(table.matching(rf"(log(_?10)?_?)?({names})(_.*)?")) - errors - x
+    y -= set(table.matching(FLAGS))
     if len(table.columns) == 2:
         if len(x) != 1:
             x = {0, 1} - y if len(y) == 1 else {0}
         y = {0, 1} - x - set(table.matching(r"(.*_)?(err|error|uncertainty|ivar)"))
     elif len(y) == 1 and not _is_plainly_named(table.columns[min(y)]):
-        numeric = {i for i, column in enumerate(table.columns) if column.is_numeric}
-        y |= numeric - errors - x - set(table.matching(_ROW_NUMBER))
-    if len(x) != 1 or len(y) != 1:
-        raise refusal(
-            table,
-            f"cannot tell the wavelength and the {what} among the {table.choices()}. "
-            "Give both by name or position, as in ",
-            Argument("columns", (0, 1)),
-            ".",
-        )
-    return table.columns[x.pop()], table.columns[y.pop()]
+        y |= _value_columns(table, x)
+    return x, y
+
+
+def _likely_wavelength(reading: Reading, table: RawTable, x: set[int]) -> int:
+    """Return the column that is named for the frame in use, or else is in order."""
+    frame = "obs" if reading.options.get("z") else "rest"
+    if x:
+        return min(x, key=lambda i: (frame not in table.columns[i].key, i))
+    ordered = [
+        i
+        for i, c in enumerate(table.columns[:100])
+        if len(table) > 1 and _is_ordered(c.values) and c.values[0] != c.values[-1]
+    ]
+    # A column of row numbers is in order too.
+    counters = [np.arange(len(table)), np.arange(len(table)) + 1]
+    for i in ordered:
+        if not any(np.array_equal(table.columns[i].values, c) for c in counters):
+            return i
+    return 0
+
+
+def _guess_columns(
+    reading: Reading, table: RawTable, x: set[int], y: set[int], names: str, what: str
+) -> tuple[Column, Column]:
+    """Ask for the columns, and return the likeliest."""
+    cause = f"cannot tell the wavelength and the {what} among the {table.choices()}. "
+    first = _likely_wavelength(reading, table, x)
+    others = y - {first} or _value_columns(table, x | {first})
+    advice = cause + "Give both by name or position"
+    if not others:
+        raise table.error([f"{advice} with ", Argument("columns", ...), "."])
+    exact = table.matching(names)
+    second = min(
+        others,
+        key=lambda i: (i not in exact or len(table.columns[i].key) < 2, i < first, i),
+    )
+    pair: tuple[Any, ...] = (first, second)
+    own = tuple(table.columns[i].name for i in pair)
+    every = [column.name for column in table.columns]
+    if all(0 < len(name) < 40 and every.count(name) == 1 for name in own):
+        pair = own
+    example = Argument("columns", pair)
+    reading.ask(table.label, f"{advice}, as in ", example, ".", columns=pair)
+    if reading.curve is not None:  # the columns pick it instead
+        del reading.options["curve"]
+    return table.columns[first], table.columns[second]
+
+
+def pick_columns(
+    reading: Reading, table: RawTable, names: str, what: str
+) -> tuple[Column, Column]:
+    """Return the wavelengths, and the column of `what`, whose name matches `names`."""
+    if (columns := reading.options.get("columns")) is not None:
+        if reading.curve is not None:
+            both = Argument("columns", ...), " and ", Argument("curve", ...)
+            raise worded(ValueError, *both, " both pick a column here. Give only one.")
+        return _given_columns(table, columns)
+    convention = reading.convention
+    if convention.wavelength is not None:
+        first, choices = convention.wavelength, list(convention.values)
+        if reading.curve is None and convention.default is not None:
+            return table.columns[first], table.columns[convention.default]
+    else:
+        x, y = _candidates(table, names)
+        if reading.curve is None and len(x) == len(y) == 1:
+            return table.columns[x.pop()], table.columns[y.pop()]
+        first = min(x, default=0)
+        choices = sorted(_value_columns(table, {first}))
+        is_clear = len(x) == 1 or (not x and _is_ordered(table.columns[0].values))
+        if reading.curve is None or not is_clear or not choices:
+            return _guess_columns(reading, table, x, y, names, what)
+    headings = [table.columns[i].name for i in choices]
+    likely = headings.index("total") if "total" in headings else 0
+    second = choices[choose(reading, table.label, headings, likely)]
+    return table.columns[first], table.columns[second]
 
 
 def settle_unit(
-    table: RawTable, stated: Any, given: Any, argument: str, fits: Callable[[Any], bool]
+    reading: Reading, table: RawTable, argument: str, own: Any, fixed: Any
 ) -> Any:
-    """Return the unit that the source states or the caller gives, if either does."""
-    own = parse_unit(stated)
-    if given is None:
-        return own if fits(own) else None
+    """Return the source's `own` unit, the caller's, or the format's `fixed` one."""
+    if (given := reading.options.get(argument)) is None:
+        return fixed if own is None else own
     unit = parse_unit(given)
-    if not fits(unit):
-        examples = {
-            "wavelength_unit": "'Angstrom', 'nm' or 'Hz'",
-            "flux_unit": "'flam', 'Jy' or 'erg/s/Angstrom'",
-        }
-        raise worded(
-            ValueError,
-            Argument(argument, str(given)),
-            f" is not a unit like {examples[argument]}.",
-        )
-    if fits(own) and own != unit and getattr(own, "physical_unit", None) != unit:
-        raise worded(
-            UnsuitedArgumentError,
+    if argument == "wavelength_unit":
+        fits = is_spectral(unit)
+    else:
+        fits = is_flux(unit) or is_nu_f_nu(unit)
+    if not fits:
+        fault = f" is not a unit like {_UNIT_EXAMPLES[argument]}."
+        raise worded(ValueError, Argument(argument, str(given)), fault)
+    if own is None:
+        if fixed is not None and fixed != unit:
+            reading.caution(
+                f"{table.label}: files of the format {reading.record['format']!r} are "
+                f"in {shown(fixed)}, but ",
+                Argument(argument, str(given)),
+                " was used instead.",
+            )
+        return unit
+    if own != unit and getattr(own, "physical_unit", None) != unit:
+        raise UnsuitedArgumentError.of(
+            argument,
             f"{table.label}: its own unit is {shown(own)}, but ",
             Argument(argument, ...),
             f" is {shown(unit)}. Leave ",
             Argument(argument, ...),
             " out, or correct the source.",
         )
-    return own if fits(own) else unit
+    return own
 
 
-def unit_error(table: RawTable, stated: Any, what: str, *example: Part) -> Exception:
-    """Return the error for a unit that is missing or cannot be used."""
+def unit_doubt(table: RawTable, stated: Any, what: str) -> tuple[str, str]:
+    """Return the place and the cause, for a unit that is missing or cannot be used."""
     cause = f"the {what} unit is not stated"
     if str(stated or ""):
         cause = f"{shown(stated)} is not a known {what} unit"
-    row = 0 if table.is_text else None
-    return refusal(table, f"{cause}. Give it, as in ", *example, ".", row=row)
+    return table.place(0 if table.is_text else None), cause
 
 
-def angstroms(table: RawTable, column: Column, wavelength_unit: Any) -> np.ndarray:
-    """Return a column of wavelengths, frequencies or energies in Angstroms."""
-    if len(table) < 2:
-        raise table.error(f"a curve needs at least two rows, not {len(table)}.")
-    if is_logarithm(column):
-        raise table.error(f"{shown(column.name)} is a logarithm; give wavelengths.")
-    head = table.count_line
-    statements = [column.unit, table.meta.get("wavelengthunit"), head and head.unit]
-    unit = None
-    for stated in statements:
-        own = parse_unit(stated)
-        if unit is not None and is_spectral(own) and own != unit:
-            raise table.error(f"the wavelength unit is stated as {unit} and as {own}.")
-        unit = own if is_spectral(own) else unit
-    unit = settle_unit(table, unit, wavelength_unit, "wavelength_unit", is_spectral)
-    is_bare = not (column.unit or statements[1])
-    if (
-        unit is None
-        and head
-        and is_bare
-        and not re.fullmatch(_NOT_A_LENGTH, column.key)
-    ):
-        unit = u.AA  # what a count alone means in the 2011 format
-    if unit is None:
-        example = Argument("wavelength_unit", "Angstrom")
-        raise unit_error(table, column.unit or statements[1], "wavelength", example)
-    with np.errstate(all="ignore"):
-        wavelength = (column.values * unit).to_value(u.AA, u.spectral())
-    good = (wavelength > 1e-30) & (wavelength < 1e30)
-    table.require(good, column, "a wavelength must be a positive number")
-    if not unit.is_equivalent(u.AA) or unit == u.AA:
-        return wavelength
-    # 400 nm would otherwise fall short of a band that starts at 4000 Angstrom.
-    return column.values * float(f"{unit.to(u.AA):.14g}")
-
-
-def _refuse_several_curves(table: RawTable, wavelength: np.ndarray) -> None:
+def _refuse_several_curves(
+    table: RawTable, wavelength: np.ndarray, rows: np.ndarray
+) -> None:
     """Refuse long runs of rows that cover the same range, which sorting would mix."""
     steps = np.diff(wavelength)
     restarts = min(steps < 0, steps > 0, key=np.count_nonzero)
@@ -255,30 +296,35 @@ def _refuse_several_curves(table: RawTable, wavelength: np.ndarray) -> None:
         raise table.error(
             "the wavelengths start again, as if the table held several curves. Keep "
             "one curve, or sort the rows if they are all of one.",
-            int(restarts.argmax()) + 1,
+            int(rows[restarts.argmax() + 1]),
         )
 
 
 def in_order(
-    table: RawTable, wavelength: np.ndarray, values: np.ndarray
+    reading: Reading,
+    table: RawTable,
+    wavelength: np.ndarray,
+    values: np.ndarray,
+    rows: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sort a curve, and average the values at a repeated wavelength.
+    """Sort a curve's `rows`, and average the values at a repeated wavelength.
 
     In ordered rows, a jump to or from zero at one wavelength is a vertical edge.
     """
-    scale = np.abs(values).max()
-    if _is_ordered(wavelength):
+    rows = np.arange(wavelength.size) if rows is None else rows
+    wavelength, values = wavelength[rows], values[rows]
+    scale = np.abs(values).max(initial=0)
+    if rows.size and _is_ordered(wavelength):
         jumps = np.flatnonzero(
             (np.diff(wavelength) == 0)
             & ((values[:-1] == 0) | (values[1:] == 0))
             & (np.abs(np.diff(values)) > 0.05 * scale)
         )
         outward = EDGE * np.sign(wavelength[-1] - wavelength[0])
-        wavelength = wavelength.copy()
         wavelength[jumps[values[jumps] == 0]] *= 1 - outward
         wavelength[jumps[values[jumps] != 0] + 1] *= 1 + outward
-    else:
-        _refuse_several_curves(table, wavelength)
+    elif rows.size:
+        _refuse_several_curves(table, wavelength, rows)
     grid, index, repeats = np.unique(
         wavelength, return_inverse=True, return_counts=True
     )
@@ -287,11 +333,9 @@ def in_order(
     mean = np.bincount(index, values / repeats[index])
     departure = np.abs(values - mean[index])
     if departure.max() > 0.25 * scale:
-        warnings.warn(
-            f"{table.place(int(departure.argmax()))}: this wavelength is repeated with "
-            "a very different value, and the two were averaged. Is there more than "
-            "one curve in the table?",
-            IGMWarning,
-            stacklevel=5,
+        reading.caution(
+            f"{table.place(int(rows[departure.argmax()]))}: this wavelength is "
+            "repeated with a very different value, and the two were averaged. Is there "
+            "more than one curve in the table?"
         )
     return grid, mean

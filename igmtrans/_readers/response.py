@@ -1,52 +1,82 @@
 """From a table to a filter's response per photon."""
 
-from typing import Any
+import re
 
 import astropy.units as u
 import numpy as np
 
-from .._errors import Argument, worded
-from .curve_columns import (
-    Columns,
-    angstroms,
-    in_order,
-    is_logarithm,
-    pick_columns,
-    refusal,
-    take_count_line,
-)
-from .raw_table import RawTable, shown
+from .._errors import Argument
+from .bad_pixels import MASK, flags_of
+from .curve_columns import in_order, is_logarithm, pick_columns, take_count_line
+from .raw_table import Column, RawTable, shown
+from .reading import Reading, require_one_of
 from .units import is_flux, parse_unit
+from .wavelengths import angstroms
 
 _NAMES = r"t|r|s|trans\w*|throughput|thru\w*|resp\w*|efficiency|sensitivity|pass"
 # The digits are the SVO Filter Profile Service's codes.
 _DETECTORS = {"0": "energy", "1": "photon", "energy": "energy", "photon": "photon"}
+# These often name something else, such as a chip, and may do so by number.
+_TYPE_KEYS = (
+    "detector",
+    "dettype",
+    "dtype",
+    "type",
+    "filtertype",
+    "transtype",
+    "responsetype",
+    "counting",
+)
+# A line that says how the curve counts, and nothing else.
+_STATEMENT = re.compile(
+    r"((filter|response|trans\w*|detector|curve)?[ _]?(type|counting)?[ :=]+)?"
+    r"(counts |per (unit )?)?(?P<type>energy|photon)s?"
+    r"([-_ ](counter|counting|weighted))?( (detector|response|curve|filter))?\.?"
+)
+_MENTION = re.compile(
+    r"energy[-_ ](count|weight)|per[_ ](unit[_ ])?energy|counts energy"
+)
 _NOISE = 0.05  # of the peak: how far below zero a measured response may dip
 _FINE_STEP = 1e-3  # in ln(wavelength)
 
 
-def _counts_energy(table: RawTable, detector: str | None) -> bool:
-    if detector not in (None, "photon", "energy"):
-        raise worded(
-            ValueError,
-            Argument("detector"),
-            f" must be 'photon' or 'energy', not {detector!r}.",
-        )
-    # DETECTOR often names a chip instead, and may do so by number.
-    named = table.meta.get("detector", "").lower()
-    is_type = named.startswith(("energy", "photon"))
-    stated = table.meta.get("detectortype", named if is_type else "")
-    own = _DETECTORS.get(stated.strip().lower().removesuffix(".0")[:6])
-    if stated and not own and not detector:
-        raise refusal(
-            table,
-            f"the detector type {shown(stated)} is unknown. Give ",
-            Argument("detector", "photon"),
-            " or ",
+def _stated_detectors(reading: Reading, table: RawTable) -> set[str]:
+    """Return what the table's metadata and comments say that it counts."""
+    texts = [table.meta.get(key, "").strip().lower() for key in _TYPE_KEYS]
+    found = {text[:6] for text in texts if text.startswith(("energy", "photon"))}
+    for note in table.notes:
+        if match := _STATEMENT.fullmatch(note[:80].lower().strip(' \t,;"')):
+            found.add(match["type"])
+    stated = table.meta.get("detectortype", "")
+    if own := _DETECTORS.get(stated.strip().lower().removesuffix(".0")[:6]):
+        found.add(own)
+    elif stated:
+        _ask_detector(reading, table, f"the detector type {shown(stated)} is unknown")
+    return found
+
+
+def _ask_detector(reading: Reading, table: RawTable, cause: str) -> None:
+    choices = Argument("detector", "photon"), " or ", Argument("detector", "energy")
+    reading.ask(table.label, f"{cause}. Give ", *choices, ".", detector="photon")
+
+
+def _counts_energy(reading: Reading, table: RawTable, y: Column) -> bool:
+    if detector := reading.options.get("detector"):
+        return detector == "energy"
+    stated = _stated_detectors(reading, table)
+    if len(stated) > 1:
+        _ask_detector(reading, table, "it is said to count both photons and energy")
+    remarks = (text for text in (*table.notes, y.name) if _MENTION.search(text.lower()))
+    if not stated and (remark := next(remarks, None)):
+        reading.caution(
+            f"{table.label} says {shown(remark.strip(), 80)}, but is taken to count "
+            "photons. Say which with ",
             Argument("detector", "energy"),
+            " or ",
+            Argument("detector", "photon"),
             ".",
         )
-    return (detector or own) == "energy"
+    return stated == {"energy"}
 
 
 def _per_photon(
@@ -62,34 +92,39 @@ def _per_photon(
     return grid, response * (per_energy.max() / response.max())
 
 
-def response_curve(
-    table: RawTable,
-    wavelength_unit: Any = None,
-    detector: str | None = None,
-    columns: Columns = None,
-    count_line: bool | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+def _refuse_masked(table: RawTable, y: Column) -> None:
+    for column in (table.columns[i] for i in table.matching(MASK)):
+        if column is not y:
+            usable = ~(np.abs(flags_of(table, column)) > 0)
+            table.require(usable, column, f"a filter's {shown(column.name)} must be 0")
+
+
+def read_response(reading: Reading, table: RawTable) -> tuple[np.ndarray, np.ndarray]:
     """Return ascending Angstroms, and the response per photon at each."""
-    take_count_line(table, count_line)
-    x, y = pick_columns(table, columns, _NAMES, "response")
-    wavelength = angstroms(table, x, wavelength_unit)
+    require_one_of("detector", reading.options.get("detector"), "photon", "energy")
+    take_count_line(reading, table)
+    x, y = pick_columns(reading, table, _NAMES, "response")
+    wavelength = angstroms(reading, table, x, y.values)
+    counts_energy = _counts_energy(reading, table, y)
     unit = parse_unit(y.unit)
     if is_logarithm(y) or is_flux(unit) or unit in (u.mag, u.dex):
         raise table.error(
             f"column {shown(y.name)} is a logarithm or a flux, not a linear response."
         )
     table.require(np.abs(y.values) < 1e100, y, "a response must be a finite number")
+    _refuse_masked(table, y)
     peak = y.values.max()
     if peak < 1e-100:
         raise table.error("the response is nowhere above zero.")
     table.require(y.values >= -_NOISE * peak, y, "a response must not be negative")
-    wavelength, response = in_order(table, wavelength, y.values.clip(0))
+    wavelength, response = in_order(reading, table, wavelength, y.values.clip(0))
 
     # Magnitudes do not depend on the scale, so this only makes the curve a fraction.
     if unit == u.percent or 1.5 < peak <= 101:
         response /= 100
     elif peak > 101:
         response /= peak
-    if _counts_energy(table, detector):
+    if counts_energy:
+        reading.record["converted"] = "from a response per unit energy"
         return _per_photon(wavelength, response)
     return wavelength, response

@@ -11,6 +11,7 @@ import numpy as np
 FLAM = u.erg / u.s / u.cm**2 / u.AA
 PHOTLAM = u.photon / u.s / u.cm**2 / u.AA
 LUMINOSITY = u.erg / u.s / u.AA
+NU_F_NU = u.erg / u.s / u.cm**2
 
 _SPHERE = 4 * np.pi * (10 * u.pc) ** 2
 _DENSITIES = [
@@ -99,23 +100,31 @@ def is_spectral(unit: Any) -> bool:
 
 
 def is_luminosity(unit: Any) -> bool:
-    """Tell whether `unit` is a luminosity per wavelength or frequency."""
-    return any(unit.is_equivalent(density * u.cm**2) for density in _DENSITIES)
+    """Tell whether `unit` is a luminosity per wavelength or frequency, or nu L_nu."""
+    return any(unit.is_equivalent(flux * u.cm**2) for flux in (*_DENSITIES, NU_F_NU))
+
+
+def is_nu_f_nu(unit: Any) -> bool:
+    """Tell whether `unit` suits nu f_nu or nu L_nu, or a logarithm of one."""
+    unit = getattr(unit, "physical_unit", unit)
+    return unit is not None and unit.is_equivalent((NU_F_NU, u.erg / u.s))
 
 
 def is_flux(unit: Any) -> bool:
     """Tell whether `unit` is a flux or luminosity density, or a logarithm of one."""
     unit = getattr(unit, "physical_unit", unit)
-    return unit is not None and (
-        is_luminosity(unit) or any(map(unit.is_equivalent, _DENSITIES))
-    )
+    if unit is None or is_nu_f_nu(unit):
+        return False
+    return is_luminosity(unit) or any(map(unit.is_equivalent, _DENSITIES))
 
 
 def to_photlam(wavelength: np.ndarray, values: np.ndarray, unit: Any) -> np.ndarray:
-    """Convert a flux density, or a luminosity seen from 10 pc, at given Angstroms."""
+    """Convert a flux, or a luminosity seen from 10 pc, at given Angstroms."""
     flux = values * unit
     if is_luminosity(unit):
         flux = flux / _SPHERE
+    if is_nu_f_nu(flux.unit):
+        flux = flux / (wavelength * u.AA)
     return flux.to_value(PHOTLAM, u.spectral_density(wavelength * u.AA))
 
 

@@ -61,7 +61,9 @@ def test_first_row_that_may_be_a_count(path):
     assert "line 1: this may be a row" in refusal(igm.load_filter, path, text)
     as_row = igm.load_filter(path, count_line=False, wavelength_unit="um")
     assert as_row(3.5 * u.um) == 1
-    assert igm.load_filter(path, count_line=True)([3.5, 4.5]).value.tolist() == [0, 1]
+    with pytest.warns(igm.IGMWarning, match="spans 4 to 6 Å"):
+        as_count = igm.load_filter(path, count_line=True)
+    assert as_count([3.5, 4.5]).value.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(
@@ -263,7 +265,7 @@ def test_statements_of_the_unit_must_agree(path, head, cause):
     ("name", "unit"), [("flux", None), ("f_lambda", None), ("fnu", "fnu")]
 )
 def test_heading_under_a_count(path, name, unit):
-    path.write_text(f"2\nwave {name}\n900 1e-28\n1500 1e-28\n")
+    path.write_text(f"2\nwave {name}\n900 1e-28\n950 1e-28\n")
     flux = igm.load_spectrum(path, flux_unit=unit)(900, flux_unit=unit or "flam")
     assert flux.value * 1e28 == pytest.approx(1)
 

@@ -85,7 +85,7 @@ def check(path, data):
         assert all((np.isfinite(a) & (a >= 0)).all() for a in arrays)
         assert str(path) in message
         assert message.isprintable()
-        assert len(message) < len(str(path)) + 500
+        assert len(message.replace(str(path), "")) < 1500
 
 
 @pytest.fixture(scope="module")

@@ -74,7 +74,7 @@ def test_f_lambda_f_nu_and_luminosity_are_one_spectrum():
 
 
 def test_callers_arrays_are_neither_changed_nor_shared():
-    wave, values = np.array([4000.0, 4500, 5000]), np.array([-0.01, 1, 0.5])
+    wave, values = np.array([4000.0, 4500, 4600]), np.array([-0.01, 1, 0.5])
     pair = (wave << u.AA, values)
     band, spectrum = igm.load_filter(pair), igm.load_spectrum(pair, flux_unit="photlam")
     assert values[0] == -0.01
@@ -134,9 +134,8 @@ def test_spectrum_like_that_of_specutils():
     source.redshift = 3
     with pytest.warns(igm.IGMWarning, match="z = 3"):
         assert igm.load_spectrum(source).waverange.value.tolist() == [250, 2250]
-    source.mask = WAVE[4] == WAVE
-    with pytest.raises(igm.FileFormatError, match="row 5: it is masked"):
-        igm.load_spectrum(source)
+    source.mask, source.redshift = WAVE[4] == WAVE, 0
+    assert igm.load_spectrum(source).meta["igmtrans"]["gaps"] == [[1030, 1050]]
 
 
 @pytest.mark.parametrize(

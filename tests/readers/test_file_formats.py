@@ -169,8 +169,8 @@ def test_logarithms_and_magnitudes(head, values, options):
 
 
 def test_fortran_exponent_without_its_letter():
-    spectrum = igm.load_spectrum(saved("2 1\n4000 1.5-100\n5000 2.0D-17\n"))
-    flux = spectrum([4000, 5000], flux_unit="flam").value
+    spectrum = igm.load_spectrum(saved("2 1\n4000 1.5-100\n4100 2.0D-17\n"))
+    flux = spectrum([4000, 4100], flux_unit="flam").value
     np.testing.assert_allclose(flux, [1.5e-100, 2e-17], 1e-12)
 
 
