@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from ._absorbers.calibrated import Calibrated2026
 from ._absorbers.fixed import FixedAbsorbers
 from ._absorbers.forest_models import (
     Inoue2008Resolved,
@@ -12,6 +13,9 @@ from ._absorbers.forest_models import (
 )
 from ._absorbers.lls import LLSDistribution
 from ._absorbers.lls_models import InoueIwata2008, Meiksin2006
+from ._absorbers.population import Absorbers
+from ._absorbers.resolved_forest import ResolvedForest
+from ._broadband.broadband_forest import BroadbandForest
 from ._config import conf
 from ._errors import DataNotFoundError, FileFormatError, IGMWarning, LimitError
 from ._mean_terms.asada import AsadaCGM
@@ -60,7 +64,10 @@ _LAZY = {
 }
 
 __all__ = [
+    "Absorbers",
     "AsadaCGM",
+    "BroadbandForest",
+    "Calibrated2026",
     "DampingWing",
     "DataNotFoundError",
     "DiffuseIGM",
@@ -87,6 +94,7 @@ __all__ = [
     "PowerLaw",
     "PowerLawForest",
     "Preset",
+    "ResolvedForest",
     "Selection",
     "Sightline",
     "Sightlines",

@@ -129,6 +129,14 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return operator.index(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """Return True or False, and refuse anything else, such as the text "no"."""
+    if not isinstance(value, bool | np.bool_):
+        rule = f" must be True or False, not {value!r:.60}."
+        raise worded(TypeError, Argument(name), rule)
+    return bool(value)
+
+
 def quantity(value: Any, name: str, unit: u.UnitBase) -> u.Quantity:
     """Return one value that is not negative, converted to `unit`."""
     if not isinstance(value, str | u.Quantity):

@@ -15,6 +15,21 @@ def cubic(table: np.ndarray, position: np.ndarray) -> np.ndarray:
     return a + t * (b - a + (t - 1) * ((a + c) / 2 - b + (t - 2) * third))
 
 
+def newton(values: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate five or more even `values`, along the first axis, at `t` steps.
+
+    Also return their largest fourth difference, which shows how rough they are.
+    """
+    result, factor = values[0].copy(), np.ones(t.shape)
+    for order in range(1, len(values)):
+        values = np.diff(values, axis=0)
+        factor = factor * (t - order + 1) / order
+        result += factor * values[0]
+        if order == 4:
+            ripple = np.abs(values).max(axis=0)
+    return result, ripple
+
+
 @cache
 def _legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(order)

@@ -7,3 +7,12 @@ INOUE2014 = "Inoue, Shimizu, Iwata & Tanaka 2014, MNRAS 442, 1805"
 MADAU1995 = "Madau 1995, ApJ 441, 18"
 MEIKSIN2006 = "Meiksin 2006, MNRAS 365, 807"
 MIRALDA1998 = "Miralda-Escudé 1998, ApJ 501, 15"
+STEIDEL2018 = "Steidel et al. 2018, ApJ 869, 123"
+
+# The measurements that `Calibrated2026` leans on most; the manual lists them all.
+CALIBRATION = (
+    "Becker et al. 2013, MNRAS 430, 2067",
+    "Bosman et al. 2022, MNRAS 514, 55",
+    "Karaçaylı et al. 2022, arXiv:2108.10870",
+    "Turner et al. 2024, arXiv:2405.06743",
+)

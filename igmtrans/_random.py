@@ -11,6 +11,11 @@ from typing import Any
 
 import numpy as np
 
+# What users may give as ``rng``.
+Seed = (
+    int | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | None
+)
+
 _GOLDEN = 0x9E3779B97F4A7C15
 _LITERAL = 2**128
 
@@ -78,6 +83,12 @@ def uniform(counters: np.ndarray, ahead: int = 0) -> np.ndarray:
     values = bits.view(float)
     values -= 1 - 2.0**-53
     return values
+
+
+def random_bytes(counters: np.ndarray, count: int) -> np.ndarray:
+    """Return the `count` numbers from each counter on, by number, counter and byte."""
+    bits = _mix(np.arange(count, dtype=np.uint64)[:, None] * stride(1) + counters)
+    return bits.astype("<u8", copy=False).view(np.uint8).reshape(*bits.shape, 8)
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:

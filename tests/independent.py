@@ -95,3 +95,10 @@ def assert_same(a, b):
     np.testing.assert_array_equal(magnitudes(a), magnitudes(b), strict=True)
     for band in a.bands:
         np.testing.assert_array_equal(a.k_correction(band), b.k_correction(band))
+
+
+class Steepening(igm.ResolvedForest):
+    """A forest whose density is not a product of a law in N and a law in z."""
+
+    def density(self, column, z):
+        return 1e-14 * (1 + z) ** 2.5 * (column / 1e14) ** -(1.5 + 0.05 * z)

@@ -13,6 +13,9 @@ from .._values import register
 from .draw import Draw
 from .population import Absorbers
 
+# The depth of 2e20 cm^-2, from which a system has a damped Ly-alpha line.
+_DAMPED = 1260
+
 
 def checked_absorbers(z: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the redshifts and depths of absorbers as two equally long 1-D arrays."""
@@ -33,7 +36,8 @@ def checked_absorbers(z: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
 class FixedAbsorbers(Absorbers):
     """Known absorbers; every sightline drawn from them is the same.
 
-    Those behind a source are left out, with a warning.
+    They absorb in the Lyman continuum only. For a system with its lines, such as a
+    damped one, use `VoigtAbsorber`. Those behind a source are left out, with a warning.
 
     Parameters
     ----------
@@ -51,6 +55,8 @@ class FixedAbsorbers(Absorbers):
 
     z: Any
     tau: Any
+
+    is_random = False
 
     def __post_init__(self) -> None:
         z, tau = checked_absorbers(self.z, self.tau)
@@ -70,6 +76,11 @@ class FixedAbsorbers(Absorbers):
         ----------
         path : str or path-like
             The file.
+
+        Returns
+        -------
+        FixedAbsorbers
+            The absorbers that it lists.
         """
         from .._readers.absorber_lists import read_absorber_list
 
@@ -82,6 +93,15 @@ class FixedAbsorbers(Absorbers):
                 f"{behind} of the {self.z.size} fixed absorbers, up to "
                 f"z = {self.z[-1]:g}, lie behind the source at z = {nearest:g} and "
                 "are left out.",
+                IGMWarning,
+                stacklevel=4,
+            )
+        damped = (self.tau >= _DAMPED) & (self.z <= z.max(initial=-1))
+        if damped.any():
+            warnings.warn(
+                f"The absorber at z = {self.z[damped][0]:g} is a damped system (tau = "
+                f"{self.tau[damped][0]:g}), but a list of depths gives only the Lyman "
+                "continuum, with no lines. For those, give it as a VoigtAbsorber.",
                 IGMWarning,
                 stacklevel=4,
             )
@@ -103,4 +123,4 @@ class FixedAbsorbers(Absorbers):
         return redder[np.searchsorted(edges, wave, "right")] * wave**3
 
     def _breaks(self, z: float) -> np.ndarray:
-        return self._limit * (1 + self.z[self.z <= z])
+        return self.lyman_limit * (1 + self.z[self.z <= z])

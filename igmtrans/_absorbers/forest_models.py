@@ -10,19 +10,28 @@ import numpy as np
 from .. import _papers
 from .._checks import parameter, quantity
 from .._values import Model, register
+from .component_forest import ColumnLaw, Component, ComponentForest
 from .densities import RedshiftPowerLaw
 from .lls_models import slope
-from .resolved_forest import ColumnLaw, Component, ResolvedForest
-
-_KM_S = u.km / u.s
+from .resolved_forest import KM_S
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
-class Inoue2014Resolved(ResolvedForest):
-    """The forest and damped absorbers of Inoue et al. 2014, each one drawn.
+class Inoue2014Resolved(ComponentForest):
+    r"""The forest and damped absorbers of Inoue et al. 2014, each one drawn.
 
-    Column densities run from 1e12 to 1e23 cm^-2, and b is 28 km/s.
+    Column densities run from 1e12 to 1e23 cm^-2, and b is 28 km/s. The absorbers are
+    not clustered, so sightlines scatter less than real ones.
+
+    Notes
+    -----
+    Each of two components has :math:`\partial^2 n / \partial N \partial z = f(z)\,
+    g(N)`, with :math:`g \propto N^{-\beta} e^{-N / 10^{21}}` of unit integral and
+    :math:`f` a broken power law in :math:`1 + z`. The forest has :math:`\beta = 1.7`,
+    :math:`f(1.2) = 500`, and slopes 0.2, 2.7 and 4.5 with breaks at z = 1.2 and 4.7.
+    Damped systems have :math:`\beta = 0.9`, :math:`f(2) = 1.1`, and slopes 1 and 2
+    with a break at z = 2.
 
     References
     ----------
@@ -30,9 +39,8 @@ class Inoue2014Resolved(ResolvedForest):
     """
 
     _papers = (_papers.INOUE2014,)
-
-    def _doppler(self) -> tuple[float, bool]:
-        return 28.0, True
+    column_range = (1e12, 1e23)
+    doppler = 28 * KM_S
 
     def _make_components(self) -> list[Component]:
         # Short power laws follow the cut-off exp(-N / 1e21) to 2e-4 at N = 1e21.
@@ -48,11 +56,19 @@ class Inoue2014Resolved(ResolvedForest):
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
-class Inoue2008Resolved(ResolvedForest):
-    """The absorbers of Inoue & Iwata 2008, each one drawn.
+class Inoue2008Resolved(ComponentForest):
+    r"""The absorbers of Inoue & Iwata 2008, each one drawn.
 
     Column densities run from 1e12 to 1e22 cm^-2, and Doppler parameters follow the
-    law given under `PowerLawForest`, with a scale of 23 km/s.
+    law given under `PowerLawForest`, with a scale of 23 km/s. The absorbers are not
+    clustered, so sightlines scatter less than real ones.
+
+    Notes
+    -----
+    :math:`\partial^2 n / \partial N \partial z = f(z)\, g(N)`. Here :math:`g \propto
+    N^{-\beta}` has unit integral, and :math:`\beta` is 1.6 below 1.6e17 cm^-2 and 1.3
+    above. :math:`f` is a broken power law in :math:`1 + z`, with :math:`f(1.2) = 400`
+    and slopes 0.2, 2.5 and 4 with breaks at z = 1.2 and 4.
 
     References
     ----------
@@ -60,9 +76,7 @@ class Inoue2008Resolved(ResolvedForest):
     """
 
     _papers = (_papers.INOUE2008,)
-
-    def _doppler(self) -> tuple[float, bool]:
-        return 23.0, False
+    fixed_doppler = False
 
     def _make_components(self) -> list[Component]:
         redshifts = RedshiftPowerLaw((1.2, 4), (0.2, 2.5, 4), 400, at=1.2)
@@ -113,7 +127,7 @@ class PowerLaw(Model):
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerLawForest(ResolvedForest):
+class PowerLawForest(ComponentForest):
     """A resolved forest of your own power laws, with optional circumgalactic gas.
 
     Parameters
@@ -151,8 +165,8 @@ class PowerLawForest(ResolvedForest):
         self._set(
             segments=_segments(self.segments, "segments"),
             cgm=_segments(self.cgm, "cgm"),
-            cgm_velocity=quantity(self.cgm_velocity, "cgm_velocity", _KM_S),
-            doppler=quantity(self.doppler, "doppler", _KM_S),
+            cgm_velocity=quantity(self.cgm_velocity, "cgm_velocity", KM_S),
+            doppler=quantity(self.doppler, "doppler", KM_S),
             fixed_doppler=bool(self.fixed_doppler),
         )
         parameter(self.doppler.value, "doppler in km/s", least=3, most=300)
@@ -160,8 +174,12 @@ class PowerLawForest(ResolvedForest):
         if not self.segments:
             raise ValueError("segments must hold at least one PowerLaw.")
 
-    def _doppler(self) -> tuple[float, bool]:
-        return float(self.doppler.value), self.fixed_doppler
+    @property
+    def column_range(self) -> tuple[float, float]:  # type: ignore[override]
+        """The least and greatest column density of any segment, in cm^-2."""
+        segments = (*self.segments, *self.cgm)
+        least = min(segment.log_n_min for segment in segments)
+        return 10**least, 10 ** max(segment.log_n_max for segment in segments)
 
     def _near_velocity(self) -> float:
         return float(self.cgm_velocity.value) if self.cgm else 0.0

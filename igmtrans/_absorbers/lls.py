@@ -1,7 +1,7 @@
 """The base class of distributions of Lyman limit systems."""
 
 from abc import abstractmethod
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._numerics import gauss
 from .._random import uniform
-from .._values import register
+from .._values import is_ours, register
 from .densities import Function, IntegratedDensity, draw_redshifts, redshift_nodes
+from .depth_table import depth_quantiles
 from .draw import Draw
 from .poisson_mean import continuum_depth
-from .population import Absorbers
+from .population import THICK_GAS, Absorbers
+from .user_functions import call_checked
 
 # Depths stop at exp(this), which is opaque at any wavelength and still a float.
 _LOG_OPAQUE = 460.0
@@ -22,16 +24,25 @@ _LOG_OPAQUE = 460.0
 
 @register
 class LLSDistribution(Absorbers):
-    """Base class of distributions of Lyman limit systems.
+    r"""Base class of distributions of Lyman limit systems.
 
     A subclass needs only `dn_dz`; it is then sampled and averaged numerically. It may
     also define `mean_count` and `redshift_at_count` in closed form, which is faster,
-    and `depth_quantile` for another law of depths.
+    and `depth_density` or `depth_quantile` for another law of depths.
 
     Attributes
     ----------
     beta : float
         Lyman-limit depths follow ``(beta - 1) * tau**-beta`` for ``tau >= 1``.
+    depth_range : tuple of float
+        The least and greatest depth that `depth_density` covers; by default 1 and
+        infinity.
+
+    Notes
+    -----
+    The number of systems on a sightline is Poisson. One at :math:`z_i` adds the depth
+    :math:`\tau_i [\lambda / 912 (1 + z_i)]^3` below its Lyman limit, for
+    :math:`\lambda` in Å, and has no lines.
 
     Examples
     --------
@@ -43,7 +54,10 @@ class LLSDistribution(Absorbers):
     4.000
     """
 
+    gas_included = frozenset({THICK_GAS})
+
     beta: float = 1.5
+    depth_range: tuple[float, float] = (1.0, np.inf)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -58,81 +72,105 @@ class LLSDistribution(Absorbers):
                 setattr(cls, chain[i], getattr(LLSDistribution, chain[i]))
 
     @abstractmethod
-    def dn_dz(self, z: Any) -> Any:
+    def dn_dz(self, z: np.ndarray) -> ArrayLike:
         """Return the mean number of systems per unit redshift.
 
         Parameters
         ----------
         z : ndarray
             Redshifts. The method must work on a whole array.
+
+        Returns
+        -------
+        ndarray
+            dN/dz at each redshift.
         """
 
-    def mean_count(self, z: ArrayLike) -> Any:
+    def mean_count(self, z: ArrayLike) -> np.ndarray:
         """Return the mean number of systems in front of a source.
 
         Parameters
         ----------
         z : float or array_like
             Redshifts of sources.
+
+        Returns
+        -------
+        float or ndarray
+            The integral of `dn_dz` from 0 to each redshift.
         """
         z = _checks.redshifts(z)
         return self._integrated(float(z.max(initial=0))).count(z)[()]
 
-    def redshift_at_count(self, count: np.ndarray) -> Any:
+    def redshift_at_count(self, count: np.ndarray) -> np.ndarray:
         """Return the redshifts at which `mean_count` equals `count` (optional).
 
         Parameters
         ----------
         count : ndarray
             Mean numbers of systems.
+
+        Returns
+        -------
+        ndarray
+            A redshift for each.
         """
         raise NotImplementedError(f"{type(self).__name__} has no closed-form inverse.")
 
-    def depth_quantile(self, p: np.ndarray) -> Any:
+    def depth_density(self, tau: np.ndarray) -> ArrayLike:
+        """Return how common each Lyman-limit depth is, on any scale (optional).
+
+        Override this for a law of depths other than the power law of `beta`. It is
+        normalised over `depth_range`, and inverted, for you.
+
+        Parameters
+        ----------
+        tau : ndarray
+            Depths within `depth_range`.
+
+        Returns
+        -------
+        ndarray
+            The number of systems per unit depth.
+        """
+        return (self.beta - 1) * np.asarray(tau, float) ** -self.beta
+
+    def depth_quantile(self, p: np.ndarray) -> np.ndarray:
         """Return the Lyman-limit depth below which a fraction `p` of systems lie.
 
-        Override this for a law of depths other than the power law of `beta`.
+        Override this, rather than `depth_density`, if it has a closed form.
 
         Parameters
         ----------
         p : ndarray
             Fractions between 0 and 1.
+
+        Returns
+        -------
+        ndarray
+            A depth for each.
         """
+        if self._has_depth_table():
+            name = f"{type(self).__name__}.depth_density"
+            density = self._checked("depth_density")
+            return depth_quantiles(density, *self.depth_range, np.asarray(p), name)
         exponent = np.log(1 - np.asarray(p)) / (1 - self.beta)
         return np.exp(np.minimum(exponent, _LOG_OPAQUE))
 
     def _defines(self, hook: str) -> bool:
         return getattr(type(self), hook) is not getattr(LLSDistribution, hook)
 
+    def _has_depth_table(self) -> bool:
+        other_range = tuple(self.depth_range) != LLSDistribution.depth_range
+        return other_range or self._defines("depth_density")
+
     def _checked(self, hook: str) -> Function:
         """Wrap a method that may be the user's, to catch results that make no sense."""
-
-        def call(argument: np.ndarray) -> np.ndarray:
-            name = f"{type(self).__name__}.{hook}"
-            # A copy, in case the method works in place.
-            try:
-                found = getattr(self, hook)(argument.copy())
-            except (TypeError, ValueError) as error:
-                error.add_note(f"{name} is called with a whole array of values.")
-                raise
-            values = _checks.numbers(found, name)
-            constant = not values.ndim and hook in ("dn_dz", "depth_quantile")
-            if values.shape != argument.shape and not constant:
-                raise ValueError(
-                    f"{name} must return one value for each it is given, but returned "
-                    f"the shape {values.shape} for {argument.shape}."
-                )
-            values = np.broadcast_to(values, argument.shape)
-            good = (values >= 0) & (values < np.inf)
-            if not good.all():
-                i = np.argmin(good)
-                raise ValueError(
-                    f"{name}({argument.flat[i]:g}) is {values.flat[i]:g}, but must be "
-                    "finite and not negative."
-                )
-            return values
-
-        return call
+        name = f"{type(self).__name__}.{hook}"
+        constant = hook in ("dn_dz", "depth_density", "depth_quantile")
+        return partial(
+            call_checked, getattr(self, hook), name, may_be_constant=constant
+        )
 
     def _integrated(self, z_max: float) -> IntegratedDensity:
         return IntegratedDensity(self._checked("dn_dz"), z_max)
@@ -151,7 +189,7 @@ class LLSDistribution(Absorbers):
     def _depth_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Return a quadrature rule for the distribution of depths."""
         self._validate()
-        if not self._defines("depth_quantile"):
+        if not (self._defines("depth_quantile") or self._has_depth_table()):
             return _power_law_rule(float(self.beta))
         # Panels that shrink towards both ends follow any tail; many, for any jump.
         tail = np.geomspace(1e-13, 2.0**-8, 60)
@@ -163,11 +201,21 @@ class LLSDistribution(Absorbers):
 
     def _validate(self) -> None:
         _checks.parameter(self.beta, "beta", above=1)
+        ends = _checks.numbers(self.depth_range, "depth_range")
+        if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+            raise ValueError(
+                "depth_range must be a least and a greater depth, such as (1, np.inf), "
+                f"not {self.depth_range!r:.60}."
+            )
 
     def _review(self, z: np.ndarray) -> None:
         """Refuse closed forms of the user's that disagree with `dn_dz`."""
-        hooks = type(self).mean_count, type(self).redshift_at_count
-        if not z.size or all(f.__module__.startswith("igmtrans.") for f in hooks):
+        ours = [base for base in type(self).__mro__ if is_ours(base)]
+        trusted = all(
+            any(getattr(type(self), hook) is getattr(base, hook, None) for base in ours)
+            for hook in ("mean_count", "redshift_at_count")
+        )
+        if trusted or not z.size:
             return
         at = z.max() * np.array([0.3, 0.7, 1])
         count, redshift = self._laws(at[-1])
@@ -199,7 +247,7 @@ class LLSDistribution(Absorbers):
 
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         count = self._laws(z)[0]
-        return continuum_depth(wave / self._limit, z, count, *self._depth_rule())
+        return continuum_depth(wave / self.lyman_limit, z, count, *self._depth_rule())
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         quantile = self._checked("depth_quantile")

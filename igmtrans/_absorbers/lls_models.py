@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +12,9 @@ from .._checks import parameter, redshifts
 from .._values import register
 from .densities import Function, RedshiftPowerLaw
 from .lls import LLSDistribution
+
+# In the forest of Inoue & Iwata 2008, one in this many has a depth of 1 or more.
+_ABSORBERS_PER_SYSTEM = 688.4
 
 
 def slope(value: float, name: str) -> float:
@@ -31,16 +33,49 @@ class _PowerLawSystems(LLSDistribution):
     def _law(self) -> RedshiftPowerLaw:
         return self._make_law()
 
-    def dn_dz(self, z: ArrayLike) -> Any:
-        """Return the mean number of systems per unit redshift at `z`."""
+    def dn_dz(self, z: ArrayLike) -> np.ndarray:
+        """Return the mean number of systems per unit redshift.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts.
+
+        Returns
+        -------
+        float or ndarray
+            dN/dz at each redshift.
+        """
         return self._law.dn_dz(redshifts(z))
 
-    def mean_count(self, z: ArrayLike) -> Any:
-        """Return the mean number of systems in front of a source at `z`."""
+    def mean_count(self, z: ArrayLike) -> np.ndarray:
+        """Return the mean number of systems in front of a source.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Redshifts of sources.
+
+        Returns
+        -------
+        float or ndarray
+            The integral of `dn_dz` from 0 to each redshift.
+        """
         return self._law.count(redshifts(z))
 
-    def redshift_at_count(self, count: np.ndarray) -> Any:
-        """Return the redshifts at which `mean_count` equals `count`."""
+    def redshift_at_count(self, count: np.ndarray) -> np.ndarray:
+        """Return the redshifts at which `mean_count` equals `count`.
+
+        Parameters
+        ----------
+        count : ndarray
+            Mean numbers of systems.
+
+        Returns
+        -------
+        ndarray
+            A redshift for each.
+        """
         return self._law.redshift(np.asarray(count, float))
 
     def _laws(self, z_max: float) -> tuple[Function, Function]:
@@ -140,5 +175,8 @@ class InoueIwata2008(_PowerLawSystems):
     def _make_law(self) -> RedshiftPowerLaw:
         slopes = (self.gamma1, self.gamma2, self.gamma3)
         return RedshiftPowerLaw(
-            (self.z1, self.z2), slopes, self.amplitude / 688.4, at=self.z1
+            (self.z1, self.z2),
+            slopes,
+            self.amplitude / _ABSORBERS_PER_SYSTEM,
+            at=self.z1,
         )

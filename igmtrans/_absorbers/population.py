@@ -1,19 +1,58 @@
-"""What the rest of the package asks of a population of absorbers."""
+"""The contract of a population of absorbers, and how other packages use one."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from .._values import Model, register
 from .draw import Draw
 
+# The Lyman limit in Å, as the papers on Lyman limit systems round it.
+ROUNDED_LIMIT = 912.0
+# The kinds of gas that a population or a mean term can stand for.
+FOREST, THIN_GAS, THICK_GAS = "forest", "thin gas", "Lyman limit systems"
+ALL_GAS = frozenset({FOREST, THIN_GAS, THICK_GAS})
+
+
+class Field(Protocol):
+    """T / <T> of sightlines that are not lists of lines, in cells of wavelength.
+
+    The cells are numbered from red to blue; see `_absorbers.lattice`.
+    """
+
+    def ratios(self, draw: Draw, z: np.ndarray, cells: int) -> np.ndarray:
+        """Return the first `cells`, with a column for each sightline to `z`."""
+
+    def covariance(self, cells: int) -> np.ndarray:
+        """Return the covariance of `ratios` over all sightlines."""
+
 
 @register
 class Absorbers(Model, ABC):
-    """A population of discrete absorbers."""
+    """Base class of every population of absorbers.
 
-    # The wavelength of the Lyman limit in Å, as the population's paper rounds it.
-    _limit = 912.0
+    To add one, subclass `LLSDistribution` or `ResolvedForest`. The rest of igmtrans
+    treats a population by what these attributes declare, never by its class.
+
+    Attributes
+    ----------
+    is_random : bool
+        Whether one sightline differs from the next.
+    is_resolved : bool
+        Whether a sightline lists every absorber, each with its Lyman lines.
+    gas_included : frozenset of str
+        Which of ``"forest"``, ``"thin gas"`` and ``"Lyman limit systems"`` it stands
+        for. A model refuses a mean term that stands for the same gas.
+    lyman_limit : float
+        The wavelength of the Lyman limit in Å, as the population rounds it.
+    """
+
+    is_random: ClassVar[bool] = True
+    is_resolved: ClassVar[bool] = False
+    gas_included: ClassVar[frozenset[str]] = frozenset()
+    lyman_limit: ClassVar[float] = ROUNDED_LIMIT
+    _limit = ROUNDED_LIMIT
 
     def _validate(self) -> None:
         """Refuse parameters that a user's subclass has set wrongly."""
@@ -23,7 +62,7 @@ class Absorbers(Model, ABC):
 
     @abstractmethod
     def _expected(self, z: np.ndarray) -> np.ndarray:
-        """Return the mean number of absorbers in front of sources at `z`."""
+        """Return the mean number of absorbers listed in front of sources at `z`."""
 
     @abstractmethod
     def _draw(
@@ -45,8 +84,35 @@ class Absorbers(Model, ABC):
 
     def _breaks(self, z: float) -> np.ndarray:
         """Return the wavelengths in Å at which the mean jumps or has a kink."""
-        return np.array([self._limit * (1 + z)])
+        return np.array([self.lyman_limit * (1 + z)])
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         """Return dN/dz of the absorbers with a Lyman-limit depth of `tau` or more."""
         raise ValueError(f"{type(self).__name__} defines no incidence per redshift.")
+
+    def _line_step(self) -> float | None:
+        """Return a step in ln(wavelength) that resolves its lines, if it has any."""
+        return None
+
+    def _field(self, z: float) -> Field:
+        """Return what makes the rest of a sightline that has a key."""
+        raise TypeError(f"{type(self).__name__} draws only lists of absorbers.")
+
+
+class Population:
+    """The work that a population does, on plain arrays, for the other packages.
+
+    The methods are described on `Absorbers`, where they are hidden from users.
+    """
+
+    def __init__(self, absorbers: Absorbers) -> None:
+        self.validate = absorbers._validate
+        self.review = absorbers._review
+        self.expected = absorbers._expected
+        self.draw = absorbers._draw
+        self.mean_depth = absorbers._mean_depth
+        self.mean_continuum = absorbers._mean_continuum
+        self.breaks = absorbers._breaks
+        self.incidence = absorbers._incidence
+        self.line_step = absorbers._line_step
+        self.field = absorbers._field

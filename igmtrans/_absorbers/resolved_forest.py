@@ -1,207 +1,184 @@
-"""Forests in which every absorber is drawn, with its lines as well as its continuum."""
+"""The base class of forests in which every absorber is drawn, with its lines."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 
+import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._numerics import cubic, gauss
-from .._random import substream, uniform
-from .._values import register
-from .densities import BrokenPowerLaw, Function, RedshiftPowerLaw, draw_redshifts
-from .draw import Draw, overlay
-from .hydrogen import LIGHT_SPEED, LIMIT, LIMIT_CROSS_SECTION, LineGrid
-from .poisson_mean import absorbed_fraction, cell_counts, continuum_depth, convolve
-from .population import Absorbers
+from .. import _checks
+from .._values import is_ours, register
+from .draw import Draw
+from .forest_table import Clustering, Doppler, ForestTable, NearGas
+from .hydrogen import LIGHT_SPEED, LIMIT, LIMIT_CROSS_SECTION, WAVELENGTHS
+from .population import ALL_GAS, Absorbers
+from .table_draw import draw_by_group, sampler_of
+from .table_mean import mean_depth, mean_of
+from .user_functions import call_checked
 
-
-class ColumnLaw:
-    """Column densities in cm^-2 that follow N**-betas[i] between `edges`."""
-
-    def __init__(
-        self, edges: Sequence[float] | np.ndarray, betas: Sequence[float] | np.ndarray
-    ) -> None:
-        self._range = np.array([edges[0], edges[-1]], float)
-        self._law = BrokenPowerLaw(edges[:-1], -np.asarray(betas), 1, at=edges[0])
-        self.total = float(self._law.integral(self._range[1]))
-
-    def quantile(self, p: np.ndarray) -> np.ndarray:
-        """Return the column density below which a fraction `p` lie."""
-        return np.clip(self._law.inverse(p * self.total), *self._range)
-
-    def above(self, column: float) -> float:
-        """Return the fraction with at least this column density."""
-        return 1 - float(self._law.integral(np.clip(column, *self._range))) / self.total
-
-    @cached_property
-    def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """Column densities and weights that average over the law."""
-        low, high = np.log(self._range)
-        even = np.append(np.arange(low, high, 0.5), high)
-        log_column, weights = gauss(np.union1d(even, np.log(self._law.knots)), 4)
-        column = np.exp(log_column)
-        return column, weights * column * self._law.density(column) / self.total
-
-
-class Component:
-    """Absorbers with independent redshifts and column densities.
-
-    `stream` picks their random numbers; `near` marks circumgalactic gas.
-    """
-
-    def __init__(
-        self,
-        redshifts: RedshiftPowerLaw,
-        columns: ColumnLaw,
-        stream: int,
-        near: bool = False,
-    ) -> None:
-        self.redshifts, self.columns = redshifts, columns
-        self.stream, self.near = stream, near
+KM_S = u.km / u.s
+LEAST_COLUMN, MOST_COLUMN = 1e8, 1e24
+_SHARP_LINES, _EDGE_STEPS = 4, np.arange(-16, 17) / 3
 
 
 @register
 class ResolvedForest(Absorbers):
-    """A population whose absorbers have column densities and Doppler parameters."""
+    r"""Base class of forests in which every absorber is drawn, with its Lyman lines.
 
-    _limit = LIMIT
+    A subclass needs only `density`. It is then sampled, averaged exactly, saved and
+    run on workers like any other model, and has a `~IGMTransmission.broadband` form.
+    Use it as ``IGMTransmission(forest, forest=None, diffuse=None)``.
+
+    Attributes
+    ----------
+    column_range : tuple of float
+        The least and greatest H I column density in cm^-2; by default 1e12 and 1e22.
+    doppler : Quantity
+        The Doppler parameter, from 3 to 300 km/s; by default 23 km/s.
+    fixed_doppler : bool
+        True, the default, gives every absorber that Doppler parameter. With False it
+        is the scale :math:`b_0` of the law :math:`p(b) = 4 b_0^4 b^{-5}
+        e^{-(b_0/b)^4}`.
+
+    Notes
+    -----
+    Absorbers are independent of each other, so the mean transmission is
+    :math:`e^{-\tau_\mathrm{eff}}`, with
+
+    .. math:: \tau_\mathrm{eff}(\lambda) = \int_0^{z_s} dz \int dN\,
+       \frac{\partial^2 n}{\partial N \partial z}
+       \left[1 - e^{-N \sigma(\lambda / (1 + z))}\right]
+
+    for hydrogen's cross-section :math:`\sigma`. The density is tabulated every
+    0.025 dex in N and every 1,000 km/s in redshift, to just beyond the source. Finer
+    structure is smoothed over.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> class Steepening(igm.ResolvedForest):
+    ...     def density(self, column, z):
+    ...         return 2e-14 * (1 + z) ** 2.5 * (column / 1e14) ** -(1.5 + 0.05 * z)
+    >>> model = igm.IGMTransmission(Steepening(), forest=None, diffuse=None)
+    >>> print(f"{model.lyman_alpha_depth(3):.2f}")
+    0.30
+    """
+
+    is_resolved = True
+    gas_included = ALL_GAS
+    lyman_limit = LIMIT
+
+    column_range: tuple[float, float] = (1e12, 1e22)
+    doppler: u.Quantity = 23 * KM_S
+    fixed_doppler: bool = True
 
     @abstractmethod
-    def _make_components(self) -> list[Component]: ...
+    def density(self, column: np.ndarray, z: np.ndarray) -> ArrayLike:
+        """Return the number of absorbers per unit column density and unit redshift.
 
-    @abstractmethod
-    def _doppler(self) -> tuple[float, bool]:
-        """Return b in km/s, and whether it is fixed rather than the scale of a law."""
+        Parameters
+        ----------
+        column : ndarray
+            H I column densities in cm^-2, as plain numbers.
+        z : ndarray
+            Redshifts, one for each column density.
 
-    def _near_velocity(self) -> float:
-        """Return the velocity in km/s within which the near components take over."""
-        return 0.0
+        Returns
+        -------
+        ndarray
+            The density in cm^2 for each pair, as plain numbers.
+        """
+
+    def _doppler(self) -> Doppler:
+        b = _checks.quantity(self.doppler, "doppler", KM_S).value
+        b = _checks.parameter(b, "doppler", least=3, most=300, note=" in km/s")
+        return Doppler(b, bool(self.fixed_doppler))
+
+    def _columns(self) -> tuple[float, float]:
+        if len(self.column_range) != 2:
+            raise ValueError(
+                "column_range must be two column densities, such as (1e12, 1e22), "
+                f"not {self.column_range!r:.60}."
+            )
+        low, high = (
+            end.to_value(u.cm**-2) if isinstance(end, u.Quantity) else end
+            for end in self.column_range
+        )
+        name, note = "column_range", ", in cm^-2 and not as a logarithm,"
+        low = _checks.parameter(low, name, least=LEAST_COLUMN, note=note)
+        high = _checks.parameter(high, name, above=low, most=MOST_COLUMN, note=note)
+        return low, high
+
+    def _clustering(self) -> Clustering | None:
+        """Return how the absorbers gather, if they are not independent."""
+        return None
+
+    def _near_gas(self) -> NearGas | None:
+        """Return the gas around the source, if there is any."""
+        return None
+
+    def _validate(self) -> None:
+        self._doppler()
+        self._columns()
+
+    def _checked_density(self, column: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return call_checked(self.density, f"{type(self).__name__}.density", column, z)
+
+    def _new_table(self) -> ForestTable:
+        parts = self._columns(), self._doppler(), self._clustering(), self._near_gas()
+        return ForestTable(self._checked_density, *parts)
 
     @cached_property
-    def _components(self) -> list[Component]:
-        return self._make_components()
+    def _kept_table(self) -> ForestTable:
+        # Ours cannot change, so equal ones share a table, even after pickling.
+        return _shared_table(self) if is_ours(type(self)) else self._new_table()
 
-    @property
-    def _step(self) -> float:
-        """The step in ln(wavelength) that resolves the lines."""
-        return resolving_step(self._doppler()[0])
-
-    def _border(self, z: np.ndarray) -> np.ndarray:
-        """Return the redshift at which circumgalactic gas starts."""
-        ratio = self._near_velocity() / LIGHT_SPEED
-        return np.maximum((z - ratio) / (1 + ratio), 0)
-
-    def _counts(self, z: np.ndarray) -> Iterator[tuple[Component, Function]]:
-        """Yield each component with its mean count below a redshift, for a source."""
-        border = self._border(z)
-        for part in self._components:
-            low, high = (border, z) if part.near else (np.zeros_like(z), border)
-
-            def count(
-                x: np.ndarray,
-                law: RedshiftPowerLaw = part.redshifts,
-                low: np.ndarray = low,
-                high: np.ndarray = high,
-            ) -> np.ndarray:
-                return law.count(np.clip(x, low, high)) - law.count(low)
-
-            yield part, count
+    def _line_step(self) -> float:
+        return resolving_step(self._doppler().b)
 
     def _expected(self, z: np.ndarray) -> np.ndarray:
-        return np.sum([count(z) for _, count in self._counts(z)], axis=0)
+        return sampler_of(table_of(self)).expected(z)
 
     def _draw(
         self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
     ) -> Draw:
-        scale, fixed = self._doppler()
-        border = self._border(z)
-        draws = []
-        for part in self._components:
-            # Distant gas is drawn from the source down and then cut, so that adding
-            # circumgalactic gas leaves it as it was.
-            counts, found, owned = draw_redshifts(
-                part.redshifts.count,
-                part.redshifts.redshift,
-                border if part.near else 0.0,
-                z,
-                substream(counters, part.stream),
-            )
-            column = part.columns.quantile(uniform(owned, 1))
-            b = np.full(found.size, scale)
-            if not fixed:
-                b *= (-np.log(uniform(owned, 2))) ** -0.25
-            draw = Draw(counts, found, LIMIT_CROSS_SECTION * column, column, b)
-            if not part.near:
-                tops = np.repeat(np.broadcast_to(border, counts.shape), counts)
-                draw = draw.keep(found <= tops)
-            draws.append(draw)
-        return overlay(draws)
+        return draw_by_group(z, counters, sampler_of(table_of(self)).draw)
 
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
-        if not (wave.size and z):
-            return np.zeros(wave.size)
-        step = self._step
-        position = np.log(LIMIT * (1 + z) / wave) / step
-        first, last = int(position[-1]) - 3, int(position[0]) + 3
-        tau = np.zeros(last - first + 1)
-        for part, count in self._counts(np.array(z)):
-            cells = np.trim_zeros(cell_counts(count, z, step), "b")
-            if cells.size:
-                offset = (0.5 - np.arange(first - cells.size + 1, last + 1)) * step
-                kernel = np.interp(offset, *_kernel(part.columns, *self._doppler()))
-                tau += convolve(cells, kernel)[cells.size - 1 : kernel.size]
-        return np.maximum(cubic(tau, position - first), 0)
+        return mean_depth(table_of(self), wave, z)
 
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
-        tau = np.zeros(wave.size)
-        for part in self._components:
-            if not part.near:
-                column, weights = part.columns.rule
-                depths = LIMIT_CROSS_SECTION * column
-                tau += continuum_depth(
-                    wave / LIMIT, z, part.redshifts.count, depths, weights
-                )
-        return tau
+        return mean_of(table_of(self), False).depth(wave, z)
+
+    def _breaks(self, z: float) -> np.ndarray:
+        # The mean steps down at each of the source's lines, over a few line widths.
+        steps = _EDGE_STEPS * self._doppler().b / LIGHT_SPEED
+        edges = np.multiply.outer(WAVELENGTHS[:_SHARP_LINES], 1 + steps)
+        return np.sort(np.append(edges, LIMIT)) * (1 + z)
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
-        column = tau / LIMIT_CROSS_SECTION
-        parts = [part for part in self._components if not part.near]
-        return np.sum(
-            [part.redshifts.dn_dz(z) * part.columns.above(column) for part in parts],
-            axis=0,
-        )
+        table, least = table_of(self), np.log(tau / LIMIT_CROSS_SECTION)
+        edges = np.unique(np.maximum(table.log_edges, least))
+        if edges.size < 2 or not z.size:
+            return np.zeros(z.shape)
+        return table.per_redshift(z.ravel(), edges).sum(axis=1).reshape(z.shape)
+
+
+_shared_table = lru_cache(maxsize=8)(ResolvedForest._new_table)
+
+
+def table_of(forest: ResolvedForest) -> ForestTable:
+    """Return a forest's table, made anew if a user's object or code has changed."""
+    table = forest._kept_table
+    if is_ours(type(forest)):
+        return table
+    settings = forest._columns(), forest._doppler()
+    if (table.column_range, table.doppler) != settings or not table.is_current():
+        vars(forest).pop("_kept_table", None)
+    return forest._kept_table
 
 
 def resolving_step(b: float) -> float:
     """Return a step in ln(wavelength) that resolves lines of Doppler parameter `b`."""
     return 2.0 ** np.floor(np.log2(b / 5 / LIGHT_SPEED))
-
-
-@lru_cache(maxsize=8)
-def _cross_sections(b: float, fixed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return ln(wavelength / limit), cross-sections for several b, and weights."""
-    step = resolving_step(b)
-    fine = (np.arange(-0.01 // step, 0.31 // step) + 0.5) * step
-    spread = np.expm1(np.arange(1, 1400) * 0.004) * 0.1
-    offset = np.concatenate([fine[0] - spread[::-1], fine, fine[-1] + spread])
-
-    # The trapezium rule in ln b converges exponentially on this law.
-    t = np.zeros(1) if fixed else np.arange(-0.75, 2.6, 0.15)
-    weights = np.exp(-4 * t - np.exp(-4 * t))
-    grid = LineGrid(LIMIT * np.exp(offset))
-    continuum = LIMIT_CROSS_SECTION * np.exp(3 * offset) * (offset < 0)
-    # So thick an absorber has its wings followed everywhere.
-    thick = np.array([1e30])
-    lines = [grid.depth(np.zeros(1), thick, np.array([x])) for x in b * np.exp(t)]
-    return offset, np.array(lines) / thick + continuum, weights / weights.sum()
-
-
-@lru_cache(maxsize=16)
-def _kernel(columns: ColumnLaw, b: float, fixed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return ln(wavelength / limit) and the mean fraction that one absorber removes."""
-    offset, sigma, weights = _cross_sections(b, fixed)
-    low, step = -90.0, 1 / 16
-    table = absorbed_fraction(np.exp(np.arange(low, -20, step)), *columns.rule)
-    position = np.maximum(np.log(np.maximum(sigma, 1e-300)) - low, 0) / step
-    return offset, (weights[:, None] * cubic(table, position)).sum(axis=0)

@@ -4,8 +4,10 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._absorbers.population import ROUNDED_LIMIT
 from .._values import Model, register
 
 
@@ -33,9 +35,11 @@ class MeanTerm(Model, ABC):
     _gas: frozenset[str] = frozenset()
     # Whether it is known to vary slowly between its breaks, unlike a damping wing.
     _gentle = False
+    # Its Lyman limit in Å, if it absorbs in the continuum.
+    _limit = ROUNDED_LIMIT
 
     @abstractmethod
-    def evaluate(self, wave: np.ndarray, z: float) -> Any:
+    def evaluate(self, wave: np.ndarray, z: float) -> ArrayLike:
         """Return the optical depth at each wavelength.
 
         Parameters
@@ -44,9 +48,14 @@ class MeanTerm(Model, ABC):
             Observed wavelengths in Å: plain numbers, 1-D and ascending.
         z : float
             The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            The depth at each wavelength: 0 or more.
         """
 
-    def breaks(self, z: float) -> Any:
+    def breaks(self, z: float) -> ArrayLike:
         """Return the observed wavelengths, in Å, of the term's jumps (optional).
 
         Integrals find jumps and steep slopes by themselves. The hook saves them that
@@ -56,6 +65,11 @@ class MeanTerm(Model, ABC):
         ----------
         z : float
             The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            Wavelengths in Å, in any order.
         """
         return np.empty(0)
 
@@ -75,7 +89,20 @@ class MeanTerm(Model, ABC):
                     f"{name} gives the optical depth {values.flat[i]:g} at "
                     f"{wave[i]:g} Å for z = {source:g}; it must be 0 or more."
                 )
+            if not values.ndim and wave.size > 1:
+                self._require_constant(wave, source, float(values))
             row += values
+
+    def _require_constant(self, wave: np.ndarray, z: float, value: float) -> None:
+        """Refuse one depth for all wavelengths, if some have another on their own."""
+        for point in wave[[0, wave.size // 2, -1]]:
+            alone = np.ravel(self.evaluate(np.full(2, point), z))[0]
+            if not np.isclose(alone, value, rtol=1e-6, atol=0):
+                raise ValueError(
+                    f"{type(self).__name__}.evaluate gives the one depth {value:g} for "
+                    f"many wavelengths, but {alone:g} for {point:g} Å alone. Write "
+                    "np.maximum(a, b) for np.max([a, b]), and np.where for a choice."
+                )
 
 
 @register
@@ -91,7 +118,20 @@ class BatchTerm(MeanTerm):
     def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None: ...
 
     def evaluate(self, wave: np.ndarray, z: float) -> np.ndarray:
-        """Return the optical depth at observed `wave`, in Å, for a source at `z`."""
+        """Return the optical depth at each wavelength.
+
+        Parameters
+        ----------
+        wave : ndarray
+            Observed wavelengths in Å, as plain numbers.
+        z : float
+            The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            The depth at each wavelength.
+        """
         wave = _checks.numbers(wave, "wave, in Å,")
         order = np.argsort(wave, axis=None)
         tau = np.zeros((1, wave.size))
@@ -103,3 +143,13 @@ class BatchTerm(MeanTerm):
             self._accumulate(tau, wave, z)
         else:
             super()._add(tau, wave, z)
+
+
+class Term:
+    """What a mean term declares and does, for the other packages; see `MeanTerm`."""
+
+    def __init__(self, term: MeanTerm) -> None:
+        self.gas_included = term._gas
+        self.is_gentle = term._gentle
+        self.lyman_limit = term._limit
+        self.add = term._add

@@ -10,6 +10,7 @@ from .._transmission.gas import Gas
 from .._transmission.sightline_curves import Curves
 from .band_integrals import Engine
 from .band_table import BandTable, Chain
+from .broadband_flux import BroadbandView
 
 
 def exact_table(engine: Engine, gas: Gas, band: int, z: float) -> BandTable:
@@ -19,6 +20,8 @@ def exact_table(engine: Engine, gas: Gas, band: int, z: float) -> BandTable:
 
 class SystemsView:
     """A source behind Lyman limit systems and mean terms."""
+
+    most_at_once = np.inf
 
     def __init__(self, engine: Engine, gas: Gas, z: float) -> None:
         self._z = np.array(z)
@@ -37,7 +40,7 @@ class SystemsView:
 class ForestView:
     """A source behind a resolved forest, whose lines are summed on one fine grid."""
 
-    z_min = 0.0
+    z_min, most_at_once = 0.0, np.inf
 
     def __init__(self, engine: Engine, gas: Gas, z: float) -> None:
         bands = range(engine.shape[0])
@@ -63,9 +66,11 @@ class ForestView:
         return list(result)
 
 
-View = SystemsView | ForestView
+View = SystemsView | ForestView | BroadbandView
 
 
 def view_of(engine: Engine, gas: Gas, z: float) -> View:
     """Return the view that suits the gas."""
+    if gas.is_broadband:
+        return BroadbandView(engine, gas, z)
     return (ForestView if gas.is_resolved else SystemsView)(engine, gas, z)

@@ -7,12 +7,13 @@ from math import prod
 import numpy as np
 
 from .._absorbers.draw import Draw
-from .._absorbers.population import Absorbers
+from .._absorbers.population import ROUNDED_LIMIT
 from .._numerics import blocks
 from .._parallel import Runner
 from .._sightlines.sampling import Request
 from .._transmission.gas import Gas
 from .band_integrals import Engine
+from .broadband_flux import broadband_catalogue, warn_of_narrow_bands
 from .redshift_lattice import catalogue_flux
 from .single_redshift import View, view_of
 
@@ -57,16 +58,19 @@ def magnitudes(flux: np.ndarray) -> np.ndarray:
 def _one_redshift(view: View, source: Source) -> np.ndarray:
     bands, spectra = view.intrinsic.shape
     result = np.empty((spectra, bands, len(source)))
-    for rows in blocks(len(source), _BLOCK / (1 + source.load)):
+    size = min(_BLOCK / (1 + source.load), view.most_at_once)
+    for rows in blocks(len(source), size):
         for band, flux in enumerate(view.flux(source.rows(rows).draw(view.z_min))):
             result[:, band, rows] = magnitudes(flux).T
     return result
 
 
 def _catalogue(engine: Engine, gas: Gas, source: Source) -> tuple[np.ndarray, ...]:
+    if gas.is_broadband:
+        return tuple(map(magnitudes, broadband_catalogue(engine, gas, source)))
     # The margin allows for a lattice node that lies above the source.
     blue = 0.98 * min(band.wave[0] for band in engine.bands)
-    draw = source.draw(max(blue / Absorbers._limit - 1, 0))
+    draw = source.draw(max(blue / ROUNDED_LIMIT - 1, 0))
     return tuple(map(magnitudes, catalogue_flux(engine, gas, source.z, draw)))
 
 
@@ -98,6 +102,8 @@ class Job:
         bands, spectra = self._engine.shape
         result = np.empty((spectra, bands, len(source)))
         parts = list(self._parts(source))
+        if self._gas.is_broadband:
+            warn_of_narrow_bands(self._engine, source.z)
         if not source.z.ndim:
             view = view_of(self._engine, self._gas, float(source.z))
             tasks = ((view, source.rows(part)) for part in parts)

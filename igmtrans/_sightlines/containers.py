@@ -2,24 +2,29 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Self, overload
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, overload
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._absorbers.draw import Draw, concatenate
 from .._absorbers.fixed import FixedAbsorbers
-from .._absorbers.population import Absorbers
+from .._absorbers.population import Absorbers, Population
 from .._config import check_limit
 from .._errors import Remedy
 from .._numerics import blocks
-from .._random import as_array
+from .._random import Seed, as_array
+from .line_list import line_list
 from .origin import HasDistribution, Origin
 from .sampling import Indices, Request, pick
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+_ABSORBERS_AT_ONCE, _SIGHTLINES_AT_ONCE = 2**17, 2**15
 
 
 class Lines(HasDistribution):
@@ -35,22 +40,8 @@ class Lines(HasDistribution):
         lines._draw, lines._z, lines._indices, lines._origin = draw, z, indices, origin
         return lines
 
-    @classmethod
-    def _sample(cls, request: Request, model: Any = None) -> Self:
-        n = len(request)
-        advice = Remedy("simulate", "Use Photometer.simulate, which does not keep them")
-        check_limit("max_array_size", n, "sightlines", advice)
-        total = request.load * n
-        if request.z.ndim and request.absorbers is not None:
-            total = request.absorbers._expected(request.z).sum()
-        check_limit("max_absorbers", total, "absorbers", advice)
-        parts = list(blocks(n, 2**17 / (1 + request.load))) or [slice(0, 0)]
-        draw = concatenate([request.rows(part).draw() for part in parts])
-        origin = Origin(request.seed, request.absorbers, model)
-        return cls._make(draw, request.z, request.indices, origin)
-
     @property
-    def z_source(self) -> Any:
+    def z_source(self) -> float | np.ndarray:
         """The redshift of the source; an array if each sightline has its own."""
         return _read_only(self._z) if self._z.ndim else float(self._z)
 
@@ -66,13 +57,13 @@ class Lines(HasDistribution):
 
     @property
     def column_density(self) -> u.Quantity | None:
-        """The absorbers' H I column densities, if they come from a resolved forest."""
+        """The absorbers' H I column densities, or None for Lyman limit systems."""
         column = self._draw.column
         return None if column is None else _read_only(column) << u.cm**-2
 
     @property
     def doppler(self) -> u.Quantity | None:
-        """The absorbers' Doppler parameters, if they come from a resolved forest."""
+        """The absorbers' Doppler parameters, or None for Lyman limit systems."""
         b = self._draw.doppler
         return None if b is None else _read_only(b) << u.km / u.s
 
@@ -83,7 +74,42 @@ class Lines(HasDistribution):
             (np.broadcast_to(x._z, len(x._indices)), x._draw.counts, *x._draw.values)
             for x in (self, other)
         )
+        if not np.array_equal(self._draw.keys, other._draw.keys):  # type: ignore[arg-type]
+            return False
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+class Bundle(NamedTuple):
+    """What sightlines hold, as the other packages need it; `z` is of the sources."""
+
+    draw: Draw
+    z: np.ndarray
+    indices: Indices
+    origin: Origin
+
+
+def bundle_of(lines: Lines) -> Bundle:
+    """Return the contents of a `Sightline` or of `Sightlines`."""
+    return Bundle(lines._draw, lines._z, lines._indices, lines._origin)
+
+
+Kind = TypeVar("Kind", bound=Lines)
+
+
+def drawn(kind: type[Kind], request: Request, model: Any = None) -> Kind:
+    """Draw and keep all the sightlines of a request, which may be for a `model`."""
+    n = len(request)
+    advice = Remedy("simulate", "Use Photometer.simulate, which does not keep them")
+    check_limit("max_array_size", n, "sightlines", advice)
+    total = request.load * n
+    if request.z.ndim and request.absorbers is not None:
+        total = Population(request.absorbers).expected(request.z).sum()
+    check_limit("max_absorbers", total, "absorbers", advice)
+    size = min(_ABSORBERS_AT_ONCE / (1 + request.load), _SIGHTLINES_AT_ONCE)
+    parts = list(blocks(n, size)) or [slice(0, 0)]
+    draw = concatenate([request.rows(part).draw() for part in parts])
+    origin = Origin(request.seed, request.absorbers, model)
+    return kind._make(draw, request.z, request.indices, origin)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -99,36 +125,66 @@ class Sightline(Lines):
     ----------
     z_source : float
         The source's redshift.
-    z, tau : array_like
-        The redshifts of Lyman limit systems, and their depths at the limit. Any behind
-        the source are left out, with a warning.
+    z : array_like, optional
+        The absorbers' redshifts. Any behind the source are left out, with a warning.
+    tau : array_like, optional
+        Their depths at the Lyman limit. They then absorb in the continuum only.
+    column_density : Quantity, optional
+        In place of `tau`, their H I column densities. They then have every Lyman line
+        too, and stand for all the gas: use them with a resolved model, or with
+        ``IGMTransmission(None, forest=None, diffuse=None)``.
+    doppler : Quantity, optional
+        With `column_density`, their Doppler parameters: one for all, or one for each,
+        from 1 to 1,000 km/s.
 
     Examples
     --------
     >>> import igmtrans as igm
     >>> igm.Sightline(3, z=[2.9, 2.5], tau=[0.9, 4]).tau
     array([4. , 0.9])
+    >>> import astropy.units as u
+    >>> columns, b = [1e14, 2e20] / u.cm**2, 25 * u.km / u.s
+    >>> igm.Sightline(3, [2.9, 2.5], column_density=columns, doppler=b)
+    <Sightline to z = 3, 2 absorbers>
     """
 
-    def __init__(self, z_source: float, z: Any = (), tau: Any = ()) -> None:
+    def __init__(
+        self,
+        z_source: float,
+        z: ArrayLike = (),
+        tau: ArrayLike = (),
+        *,
+        column_density: u.Quantity | None = None,
+        doppler: u.Quantity | None = None,
+    ) -> None:
         source = _checks.redshift(z_source, "z_source")
-        self._draw = Request.of(FixedAbsorbers(z, tau), source, 1, 0).draw()
+        if column_density is None and doppler is None:
+            self._draw = Request.of(FixedAbsorbers(z, tau), source, 1, 0).draw()
+        elif np.size(tau):
+            raise TypeError("Give tau, or column_density and doppler, but not both.")
+        else:
+            self._draw = line_list(source, z, column_density, doppler)
         self._z, self._indices, self._origin = np.array(source), range(1), Origin()
 
     @classmethod
-    def sample(cls, distribution: Absorbers | None, z: float, rng: Any = None) -> Self:
+    def sample(cls, distribution: Absorbers | None, z: float, rng: Seed = None) -> Self:
         """Draw one sightline: the first that `Sightlines.sample` gives for `rng`.
 
         Parameters
         ----------
-        distribution : LLSDistribution, FixedAbsorbers or a resolved forest
+        distribution : Absorbers or None
             The population to draw from.
         z : float
             The source's redshift.
         rng : int or numpy.random.Generator, optional
             The seed. By default a fresh one, which is kept as `seed`.
+
+        Returns
+        -------
+        Sightline
+            Its absorbers.
         """
-        return cls._sample(Request.of(distribution, _checks.redshift(z), 1, rng))
+        return drawn(cls, Request.of(distribution, _checks.redshift(z), 1, rng))
 
     def __repr__(self) -> str:
         return f"<Sightline to z = {self.z_source:g}, {self.z.size} absorbers>"
@@ -158,6 +214,10 @@ class Sightlines(Lines, Sequence[Sightline]):
             raise TypeError("Sightlines takes one or more Sightline objects.")
         if len({m.doppler is None for m in members}) > 1:
             raise ValueError("Sightlines cannot mix resolved forests with others.")
+        if any(m._draw.keys is not None for m in members) and any(
+            m.meta["distribution"] != members[0].meta["distribution"] for m in members
+        ):
+            raise ValueError("Broadband sightlines must all come from one forest.")
         z = np.array([m.z_source for m in members])
         self._draw = concatenate([m._draw for m in members])
         self._z = z if np.ptp(z) else np.array(z[0])
@@ -167,20 +227,22 @@ class Sightlines(Lines, Sequence[Sightline]):
         ):
             self._indices = np.array([m._indices[0] for m in members])
             self._origin = members[0]._origin
+        elif self._draw.keys is not None:
+            self._origin = replace(members[0]._origin, seed=None)
 
     @classmethod
     def sample(
         cls,
         distribution: Absorbers | None,
-        z: Any,
+        z: ArrayLike,
         n: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> Self:
         """Draw sightlines. Sightline i of a seed is the same whatever `n` is.
 
         Parameters
         ----------
-        distribution : LLSDistribution, FixedAbsorbers or a resolved forest
+        distribution : Absorbers or None
             The population to draw from.
         z : float or array_like
             The source's redshift, or one for each sightline.
@@ -188,8 +250,13 @@ class Sightlines(Lines, Sequence[Sightline]):
             The number of sightlines, if `z` is a single redshift.
         rng : int or numpy.random.Generator, optional
             The seed. By default a fresh one, which is kept as `seed`.
+
+        Returns
+        -------
+        Sightlines
+            Their absorbers.
         """
-        return cls._sample(Request.of(distribution, z, n, rng))
+        return drawn(cls, Request.of(distribution, z, n, rng))
 
     @property
     def counts(self) -> np.ndarray:
@@ -234,8 +301,12 @@ class Sightlines(Lines, Sequence[Sightline]):
     def to_table(self) -> "Table":
         """Return a table with a row for each absorber.
 
-        Its columns are ``sightline`` (the position, from 0), ``z_source``, ``z`` and
-        ``tau``, and for a resolved forest ``column_density`` and ``doppler``.
+        Returns
+        -------
+        Table
+            Its columns are ``sightline`` (the position, from 0), ``z_source``, ``z``
+            and ``tau``. A forest adds ``column_density`` and ``doppler``, and a
+            broadband one the ``key`` of each sightline's thin gas.
         """
         from .sightline_tables import to_table
 
@@ -265,6 +336,11 @@ class Sightlines(Lines, Sequence[Sightline]):
             The file.
         z : float, optional
             The source's redshift, which ``absorbers.dat`` does not hold.
+
+        Returns
+        -------
+        Sightlines
+            Those that were saved.
         """
         from .sightline_tables import read
 

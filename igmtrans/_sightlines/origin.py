@@ -4,6 +4,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from .._absorbers.population import Absorbers
 from .._values import Model, describe, rebuild
 from .._version import __version__
 
@@ -30,6 +31,10 @@ class Origin:
         """Return the distribution or model; its description, if it has changed."""
         value, then = getattr(self, name), self._described[name]
         return value if describe(value) == then else then
+
+    def drew(self, absorbers: Any) -> bool:
+        """Tell whether the sightlines came from `absorbers`, as they now are."""
+        return self._described["distribution"] == describe(absorbers)
 
     def seen_through(self, model: Any) -> "Origin":
         """Return the origin of these sightlines' light through another `model`.
@@ -92,7 +97,7 @@ class HasDistribution(HasOrigin):
     """An origin whose population of absorbers is worth showing."""
 
     @property
-    def distribution(self) -> Any:
+    def distribution(self) -> Absorbers | None:
         """The population drawn from, or None if that is unknown.
 
         A file holds only the name and parameters of a class of your own, in `meta`.
@@ -117,5 +122,10 @@ class Recorded(HasOrigin):
         return tuple(self._inputs["references"])
 
 
-def _usable(value: Any) -> Model | None:
+def _usable(value: Any) -> Any:
     return value if isinstance(value, Model) else None
+
+
+def origin_of(result: HasOrigin) -> Origin:
+    """Return what a result, or sightlines, remember of how they were made."""
+    return result._origin

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._absorbers.draw import Draw
-from .._absorbers.population import Absorbers
+from .._absorbers.population import Absorbers, Population
 from .._config import check_limit
 from .._random import as_array, resolve_seed, streams
 
@@ -17,7 +17,7 @@ Indices = range | np.ndarray
 def check_absorbers(value: Any, name: str) -> None:
     """Refuse anything but a population of absorbers, or None."""
     if isinstance(value, Absorbers):
-        value._validate()
+        Population(value).validate()
     elif isinstance(value, type) and issubclass(value, Absorbers):
         raise TypeError(f"{name} must be an instance: write {value.__name__}().")
     elif value is not None:
@@ -67,9 +67,9 @@ class Request:
             raise ValueError(f"n must be below 2**63, but got {n:.3g}.")
         z_max, load = float(z.max(initial=0)), 0.0
         if absorbers is not None:
-            absorbers._review(z)
+            Population(absorbers).review(z)
             with np.errstate(over="ignore"):
-                load = float(absorbers._expected(np.array([z_max]))[0])
+                load = float(Population(absorbers).expected(np.array([z_max]))[0])
         what = f"absorbers on a sightline to z = {z_max:g}"
         advice = "Check the redshift and the distribution"
         check_limit("max_absorbers", load, what, advice)
@@ -90,4 +90,5 @@ class Request:
         if self.absorbers is None:
             return Draw.empty(len(self))
         counters = streams(self.seed, as_array(self.indices))
-        return self.absorbers._draw(self.z.reshape(-1), counters, (z_min, self.z_max))
+        z_range = z_min, self.z_max
+        return Population(self.absorbers).draw(self.z.reshape(-1), counters, z_range)

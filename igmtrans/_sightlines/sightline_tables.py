@@ -31,6 +31,8 @@ def to_table(draw: Draw, z: np.ndarray, indices: Indices, origin: Origin) -> Tab
     columns |= dict(zip(_UNITS, draw.values, strict=False))
     if not np.array_equal(numbers := as_array(indices), np.arange(n)):
         columns["index"] = numbers[owner]
+    if draw.keys is not None:
+        columns["key"] = draw.keys.view(np.int64)[owner]
     units = {name: unit for name, unit in _UNITS.items() if name in columns}
     return Table(columns, units=units, meta=container.header(record))
 
@@ -45,8 +47,9 @@ def write(
 ) -> None:
     """Save sightlines; a row of NaN keeps the place of one that is empty."""
     gaps = draw.offsets[:-1][draw.counts == 0]
-    values = (np.insert(array, gaps, np.nan) for array in draw.values)
-    table = to_table(Draw(np.maximum(draw.counts, 1), *values), z, indices, origin)
+    values = [np.insert(array, gaps, np.nan) for array in draw.values]
+    padded = Draw.of(np.maximum(draw.counts, 1), values, draw.keys)
+    table = to_table(padded, z, indices, origin)
     container.write_table(table, "Sightlines", path, overwrite)
 
 
@@ -72,8 +75,11 @@ def _from_table(table: Table, record: dict[str, Any]) -> Parts:
     if numbers.size != record["n"] or np.any(numbers != np.arange(numbers.size)):
         raise ValueError(f"it does not have the sightlines 0 to {record['n'] - 1}")
     names = list(_UNITS)[: 4 if "doppler" in table.colnames else 2]
-    values = (np.array(table[name], float) for name in names)
-    draw = Draw(np.diff(first, append=len(table)), *values)
+    values = [np.array(table[name], float) for name in names]
+    keys = None
+    if "key" in table.colnames:
+        keys = np.array(table["key"], np.int64)[first].view(np.uint64)
+    draw = Draw.of(np.diff(first, append=len(table)), values, keys)
     draw = draw.keep(~(np.isnan(draw.z) & np.isnan(draw.tau)))
     checked_absorbers(draw.z, draw.tau)
     for name, array in zip(names[2:], draw.values[2:], strict=True):

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import _checks
+from .._absorbers.lattice import LYMAN_ALPHA
+from .._broadband.cell_curves import CellCurves, warn_if_narrow
 from .._config import check_limit
 from .._errors import Remedy
 from .._numerics import groups
-from .._sightlines.containers import Lines, Sightline
+from .._sightlines.containers import Lines, Sightline, bundle_of
 from .gas import Gas
 from .sightline_curves import Curves
 
@@ -34,11 +36,10 @@ def average(
     if lines is None:
         z = _checks.redshifts(source)
         shape = z.shape
-        if gas.absorbers is not None:
-            gas.absorbers._review(z)
+        gas.review(z)
     else:
-        gas = gas.along(lines)
-        z = np.broadcast_to(lines._z, lines._draw.counts.shape)
+        gas, (draw, z, *_) = gas.along(lines), bundle_of(lines)
+        z = np.broadcast_to(z, draw.counts.shape)
         shape = () if isinstance(lines, Sightline) else z.shape
     check_limit("max_array_size", z.size * size, "values", _IN_PARTS)
     result = np.empty((z.size, size))
@@ -52,10 +53,21 @@ def average(
         if lines is None:
             result[rows] = mix(np.add.reduceat(weights, starts)[None] / totals)
             continue
-        for part, block in curves.full(lines._draw.rows(rows)):
+        painter: Curves | CellCurves = curves
+        if gas.absorbers is not None and gas.is_broadband:
+            painter = CellCurves(gas.absorbers, curves.wave, redshift)
+        for part, block in painter.full(draw.rows(rows)):
             block *= weights
             result[rows[part]] = mix(np.add.reduceat(block, starts, axis=1) / totals)
     return np.minimum(result, 1, out=result).reshape(*shape, size)
+
+
+def _check_widths(
+    gas: Gas, source: Any, what: str, blue: np.ndarray, widths: np.ndarray
+) -> None:
+    """Warn if broadband sightlines are averaged over too little."""
+    if gas.is_broadband and isinstance(source, Lines):
+        warn_if_narrow(what, blue, widths, float(bundle_of(source).z.max(initial=0)))
 
 
 def binned(gas: Gas, edges: np.ndarray, source: Any) -> np.ndarray:
@@ -67,13 +79,17 @@ def binned(gas: Gas, edges: np.ndarray, source: Any) -> np.ndarray:
             "fall: one more than there are pixels."
         )
     way = 1 if steps[0] > 0 else -1
-    return average(gas, source, lambda z: edges[::way], steps.size)[..., ::way]
+    rising = edges[::way]
+    _check_widths(gas, source, "A pixel", rising[:-1], np.diff(np.log(rising)))
+    return average(gas, source, lambda z: rising, steps.size)[..., ::way]
 
 
 def smoothed(gas: Gas, wave: np.ndarray, source: Any, power: float) -> np.ndarray:
     """Return the transmission under a Gaussian in ln(wavelength) of FWHM 1/`power`."""
     from scipy.sparse import csr_array
 
+    widths = np.full(wave.shape, 1 / power)
+    _check_widths(gas, source, "A resolution element", wave, widths)
     step = _CELL / (power * np.sqrt(8 * np.log(2)))
     position = np.log(wave.ravel()) / step
     taps = np.arange(-_REACH, _REACH + 2)
@@ -101,4 +117,7 @@ def windowed(gas: Gas, window: np.ndarray, source: Any) -> np.ndarray:
         raise ValueError(
             "window must be two different wavelengths, such as [880, 910] * u.AA."
         )
-    return average(gas, source, lambda z: np.sort(window) * (1 + z), 1)[..., 0]
+    window = np.sort(window)
+    if window[0] < LYMAN_ALPHA:
+        _check_widths(gas, source, "The window", window[:1], np.diff(np.log(window)))
+    return average(gas, source, lambda z: window * (1 + z), 1)[..., 0]

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._absorbers.hydrogen import WAVELENGTHS
+from .._absorbers.population import Population
+from .._mean_terms.mean_term import Term
 from .._numerics import gauss
 from .gas import Gas
 
@@ -13,18 +15,18 @@ def lyman_alpha_depth(gas: Gas, z: float) -> float:
     """Return the effective Ly-alpha depth of gas at `z`."""
     # A source 10% further off is clear of the gas, and its Ly-beta is still bluer.
     wave, source = WAVELENGTHS[:1] * (1 + z), np.array([1.1 * (1 + z) - 1])
-    return float(gas.depth(wave, source, mean=gas.is_resolved)[0, 0])
+    return float(gas.depth(wave, source, mean=gas.forest_varies)[0, 0])
 
 
 def mean_free_path(gas: Gas, z: float, cosmology: Any) -> float:
     """Return the proper Mpc from a source at `z` to where the continuum depth is 1."""
-    limit = getattr(gas.absorbers or gas.terms[0], "_limit", 912.0)
+    limit = (gas.absorbers or Term(gas.terms[0])).lyman_limit
     # Each distance is a drop in ln(1 + z); the farthest comes first.
     drop = np.log1p(z) * np.geomspace(1, 1e-9, 2048)
     wave = limit * (1 + z) * np.exp(-drop)
     tau = gas.depth(wave, np.array([z]), mean=False)[0]
     if gas.absorbers is not None:
-        tau += gas.absorbers._mean_continuum(wave, z)
+        tau += Population(gas.absorbers).mean_continuum(wave, z)
     if not np.any(tau >= 1):
         return np.inf
     i = min(np.flatnonzero(tau >= 1)[-1], drop.size - 2)

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._absorbers.hydrogen import LIMIT, WAVELENGTHS
-from .._absorbers.lls import LLSDistribution
-from .._absorbers.population import Absorbers
-from .._absorbers.resolved_forest import ResolvedForest
+from .._absorbers.population import FOREST, ROUNDED_LIMIT, Absorbers, Population
+from .._absorbers.resolved_forest import resolving_step
+from .._broadband.cell_curves import cell_edges
 from .._config import check_limit
-from .._mean_terms.mean_term import MeanTerm
+from .._mean_terms.mean_term import MeanTerm, Term
 from .._numerics import log_grid
-from .._sightlines.containers import Lines
+from .._sightlines.containers import Lines, bundle_of
 from .refine import refine
 
 # The step in ln(wavelength) on which the midpoint rule is good to 1e-5.
 STEP = 2.0**-12
+# Lines of this Doppler parameter, in km/s, need no finer a grid than that.
+_WIDEST_LINE = 400.0
 
 
 class Gas(NamedTuple):
@@ -30,25 +32,21 @@ class Gas(NamedTuple):
     def of(cls, absorbers: Absorbers | None, terms: Sequence[MeanTerm]) -> "Gas":
         """Put the parts together, unless that counts some gas twice."""
         taken: dict[str, Any] = {}
-        resolved = isinstance(absorbers, ResolvedForest)
-        if resolved:
-            taken = dict.fromkeys(
-                ("forest", "thin gas", "Lyman limit systems"), absorbers
-            )
-        elif isinstance(absorbers, LLSDistribution):
-            taken = {"Lyman limit systems": absorbers}
+        if absorbers is not None:
+            taken = dict.fromkeys(absorbers.gas_included, absorbers)
+        fix = "None for one of them"
+        if FOREST in taken:
+            fix = "forest=None, diffuse=None"
         for term in terms:
-            for kind in sorted(term._gas & taken.keys()):
-                fix = (
-                    "forest=None, diffuse=None" if resolved else "None for one of them"
-                )
+            included = Term(term).gas_included
+            if twice := sorted(included & taken.keys()):
                 raise ValueError(
-                    f"{type(taken[kind]).__name__} and {type(term).__name__} both "
-                    f"include the {kind}, so that gas would be counted twice. "
+                    f"{type(taken[twice[0]]).__name__} and {type(term).__name__} both "
+                    f"include the {twice[0]}, so that gas would be counted twice. "
                     f"Pass {fix}."
                 )
-            taken |= dict.fromkeys(term._gas, term)
-        return cls(absorbers, terms, getattr(absorbers, "_step", None))
+            taken |= dict.fromkeys(included, term)
+        return cls(absorbers, terms, _line_step(absorbers))
 
     @property
     def is_resolved(self) -> bool:
@@ -58,17 +56,31 @@ class Gas(NamedTuple):
     @property
     def is_random(self) -> bool:
         """Whether one sightline differs from the next."""
-        return isinstance(self.absorbers, LLSDistribution | ResolvedForest)
+        return self.absorbers is not None and self.absorbers.is_random
 
     @property
     def forest_varies(self) -> bool:
         """Whether the Lyman lines, too, differ from one sightline to the next."""
-        return self.is_resolved
+        return self.is_random and FOREST in self._included
+
+    @property
+    def is_broadband(self) -> bool:
+        """Whether the forest varies in cells, rather than line by line."""
+        return self.forest_varies and not self.is_resolved
+
+    @property
+    def _included(self) -> frozenset[str]:
+        return frozenset() if self.absorbers is None else self.absorbers.gas_included
+
+    def review(self, z: np.ndarray) -> None:
+        """Warn or refuse if anything is amiss with the absorbers of sources at `z`."""
+        if self.absorbers is not None:
+            Population(self.absorbers).review(z)
 
     @property
     def steep(self) -> "Gas":
         """The terms that may vary quickly, such as damping wings and users' own."""
-        return Gas(None, [term for term in self.terms if not term._gentle])
+        return Gas(None, [term for term in self.terms if not Term(term).is_gentle])
 
     def along(self, lines: Any) -> "Gas":
         """Return the gas for these sightlines, or refuse them."""
@@ -77,26 +89,53 @@ class Gas(NamedTuple):
                 f"Expected a Sightline or Sightlines, not {lines!r:.60}. Draw them "
                 "with model.sample(z, n); for the mean IGM, use a method named so."
             )
-        resolved = lines._draw.column is not None
-        if resolved and not self.is_resolved:
+        draw = bundle_of(lines).draw
+        if draw.keys is not None or self.is_broadband:
+            return self._along_broadband(lines)
+        if draw.doppler is not None:
+            return self._along_resolved(lines, draw.doppler)
+        if self.is_resolved:
             raise ValueError(
-                "These sightlines come from a resolved forest, and the model is not "
-                "one, so gas would be counted twice. Use the model that drew them."
+                "The model is a resolved forest, but these sightlines hold no "
+                "forest. Draw them with model.sample."
             )
-        if self.line_step is not None:
-            if not resolved:
-                raise ValueError(
-                    "The model is a resolved forest, but these sightlines hold no "
-                    "forest. Draw them with model.sample."
-                )
-            theirs = getattr(lines.distribution, "_step", np.inf)
-            return self._replace(line_step=min(self.line_step, theirs))
         if self.absorbers is None and lines.z.size:
             raise ValueError(
                 "The model has absorbers=None, but these sightlines hold absorbers. "
                 "Give the model their distribution, or draw them with model.sample."
             )
         Gas.of(lines.distribution, self.terms)
+        return self
+
+    def _along_resolved(self, lines: Lines, doppler: np.ndarray) -> "Gas":
+        bare = self.absorbers is None and not any(
+            Term(term).gas_included for term in self.terms
+        )
+        if not (self.is_resolved or bare):
+            raise ValueError(
+                "These sightlines come from a resolved forest, and the model is not "
+                "one, so gas would be counted twice. Use the model that drew them, or "
+                "for a list of your own IGMTransmission(None, forest=None, "
+                "diffuse=None)."
+            )
+        steps = [self.line_step, _line_step(lines.distribution)]
+        if lines.seed is None or not any(steps):
+            steps.append(resolving_step(doppler.min(initial=_WIDEST_LINE)))
+        return self._replace(line_step=min(filter(None, steps)))
+
+    def _along_broadband(self, lines: Lines) -> "Gas":
+        if bundle_of(lines).draw.keys is None:
+            raise ValueError(
+                "The model is a broadband one, but these sightlines are not. Draw them "
+                "with model.sample, or use the model that drew them."
+            )
+        # Their thin gas is made again from a key, which only the same forest can do.
+        if not (self.is_broadband and bundle_of(lines).origin.drew(self.absorbers)):
+            raise ValueError(
+                "These sightlines come from a broadband model, and hold only part of "
+                "their gas without it. Use the model that drew them, or one with the "
+                "same absorbers."
+            )
         return self
 
     def depth(self, wave: np.ndarray, z: np.ndarray, mean: bool) -> np.ndarray:
@@ -108,10 +147,10 @@ class Gas(NamedTuple):
         if not tau.size:
             return tau
         for term in self.terms:
-            term._add(tau, wave, z)
+            Term(term).add(tau, wave, z)
         if mean and self.absorbers is not None:
             for row, source in zip(tau, z.tolist(), strict=True):
-                row += self.absorbers._mean_depth(wave, source)
+                row += Population(self.absorbers).mean_depth(wave, source)
         return tau
 
     def clearness(self, wave: np.ndarray, z: float, mean: bool) -> np.ndarray:
@@ -121,9 +160,11 @@ class Gas(NamedTuple):
     def breaks(self, z: float, mean: bool) -> np.ndarray:
         """Return the wavelengths at which `depth` jumps or has a kink."""
         found = [np.asarray(term.breaks(z), float).ravel() for term in self.terms]
-        if mean and self.absorbers is not None:
-            found.append(self.absorbers._breaks(z))
-        return np.concatenate([[Absorbers._limit * (1 + z)], *found])
+        if self.absorbers is not None and (mean or self.is_broadband):
+            found.append(Population(self.absorbers).breaks(z))
+        if self.is_broadband and not mean:
+            found.append(cell_edges(z)[::-1])
+        return np.concatenate([[ROUNDED_LIMIT * (1 + z)], *found])
 
     def grid(
         self,
@@ -137,7 +178,7 @@ class Gas(NamedTuple):
         """Return cell edges from `low` to `high` that resolve the transmission."""
         extra = [self.breaks(z, mean)]
         start, stop = max(low, 0.99 * LIMIT), min(high, 1.02 * WAVELENGTHS[0] * (1 + z))
-        if self.line_step is not None and start < stop:
+        if self.line_step is not None and not mean and start < stop:
             size = np.log(stop / start) / self.line_step
             check_limit("max_grid_size", size, "cells", "Use a narrower range")
             extra.append(log_grid(start, stop, self.line_step))
@@ -156,6 +197,12 @@ class Gas(NamedTuple):
             return np.concatenate(rows)
 
         return refine(edges, depth)
+
+
+def _line_step(absorbers: Absorbers | None) -> float | None:
+    if absorbers is None or not absorbers.is_resolved:
+        return None
+    return Population(absorbers).line_step()
 
 
 class HasParts(Protocol):

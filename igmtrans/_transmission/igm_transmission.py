@@ -1,7 +1,7 @@
 """The model of the intergalactic medium that users work with."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from inspect import signature
 from typing import Any, Self
 
@@ -9,13 +9,12 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks, _cosmology
-from .._absorbers.fixed import FixedAbsorbers
 from .._absorbers.lls_models import Meiksin2006
-from .._absorbers.population import Absorbers
-from .._absorbers.resolved_forest import ResolvedForest
+from .._absorbers.population import ALL_GAS, Absorbers, Population
+from .._broadband.broadband_forest import BroadbandForest
 from .._mean_terms.mean_term import MeanTerm
 from .._mean_terms.meiksin import DiffuseIGM, MeiksinForest
-from .._sightlines.containers import Sightline, Sightlines
+from .._sightlines.containers import Sightline, Sightlines, drawn
 from .._sightlines.sampling import Request, check_absorbers
 from .._values import Model, references_of, register
 from . import averaging, diagnostics
@@ -78,7 +77,7 @@ class IGMTransmission(Model):
                     f"{name} takes instances of MeanTerm, such as MeiksinForest() or "
                     f"DampingWing(1, 6), not {term!r:.60}."
                 )
-        if isinstance(self.absorbers, ResolvedForest) and named:
+        if named and self.absorbers and self.absorbers.gas_included == ALL_GAS:
             raise ValueError(
                 f"{type(self.absorbers).__name__} draws every absorber, so a mean "
                 f"{named[0][0]} term would count the same gas twice. "
@@ -99,14 +98,15 @@ class IGMTransmission(Model):
         extra : sequence of MeanTerm, optional
             Terms to add, such as a `DampingWing`.
         **parameters
-            ``"madau1995"`` takes ``n_lines``; see `MadauForest`.
+            ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The two
+            ``"calibrated2026"`` presets take ``cgm``; see `Calibrated2026`.
         """
         if (entry := PRESETS.get(str(name).lower())) is None:
             raise ValueError(_checks.unknown("preset", name, PRESETS))
-        for key in parameters.keys() - signature(entry.parts).parameters.keys():
+        if unknown := sorted(parameters.keys() - signature(entry.parts).parameters):
             raise TypeError(
-                f"The preset {name!r} has no parameter {key!r}. To change a part of "
-                "it, use dataclasses.replace on the model."
+                f"The preset {name!r} has no parameter {unknown[0]!r}. To change a "
+                "part of it, use dataclasses.replace on the model."
             )
         absorbers, forest, diffuse, *own = entry.parts(**parameters)
         own += extra if isinstance(extra, list | tuple) else [extra]
@@ -116,6 +116,36 @@ class IGMTransmission(Model):
     def references(self) -> tuple[str, ...]:
         """The papers to cite for this model."""
         return references_of(self.absorbers, *gas_of(self).terms)
+
+    def broadband(self) -> Self:
+        """Return this resolved model as a broad band sees it, which is far faster.
+
+        It has the same mean, and the same statistics on scales above about 3,000 km/s,
+        but no single lines. It works wherever a model does, and warns when a band or a
+        pixel is too narrow for it. A seed draws other sightlines than it does here.
+
+        Returns
+        -------
+        IGMTransmission
+            A model with a `BroadbandForest`, and the same `extra` terms.
+
+        Examples
+        --------
+        >>> import igmtrans as igm
+        >>> model = igm.IGMTransmission.preset("inoue2014_resolved").broadband()
+        >>> found = model.window_transmission(model.sample(3, 10_000, rng=1))
+        >>> print(f"{found.mean():.1f} ± {found.std():.1f}")
+        0.5 ± 0.2
+        """
+        gas = gas_of(self)
+        if gas.is_broadband:
+            return self
+        if not gas.is_resolved:
+            raise ValueError(
+                "Only a resolved forest has a broadband form, and this model draws no "
+                "single lines. Use it as it is, or take the preset 'calibrated2026'."
+            )
+        return replace(self, absorbers=BroadbandForest(self.absorbers))  # type: ignore[arg-type]
 
     def effective_optical_depth(self, wavelength: u.Quantity, z: Any) -> u.Quantity:
         """Return minus the natural logarithm of `mean_transmission`.
@@ -159,7 +189,7 @@ class IGMTransmission(Model):
         rng : int or numpy.random.Generator, optional
             The seed.
         """
-        return Sightlines._sample(Request.of(self.absorbers, z, n, rng), self)
+        return drawn(Sightlines, Request.of(self.absorbers, z, n, rng), self)
 
     def transmission(
         self, wavelength: u.Quantity, sightlines: Sightline | Sightlines
@@ -271,7 +301,9 @@ class IGMTransmission(Model):
             raise TypeError("to_synphot takes one sightline, such as sightlines[0].")
         if isinstance(source, Sightline):
             wave = tabulation(gas_of(self), source) << u.AA
-            values = self.transmission(wave, source)
+            values = (
+                Points(wave, is_spectrum=False).curves(gas_of(self), source) << u.one
+            )
         else:
             wave = tabulation(gas_of(self), _checks.redshift(source)) << u.AA
             values = self.mean_transmission(wave, source)
@@ -286,7 +318,7 @@ class IGMTransmission(Model):
             Redshifts of the gas.
         """
         gas = Gas.of(self.absorbers, [self.forest] if self.forest else [])
-        if not gas.terms and not gas.is_resolved:
+        if not gas.terms and not gas.forest_varies:
             raise ValueError("This model has no forest, and so no Ly-alpha depth.")
         each = np.vectorize(lambda x: diagnostics.lyman_alpha_depth(gas, x), "d")
         return each(_checks.redshifts(z)) << u.one
@@ -304,7 +336,8 @@ class IGMTransmission(Model):
         if self.absorbers is None:
             raise ValueError("This model has no absorbers to count: it is a mean only.")
         tau_min = _checks.parameter(tau_min, "tau_min", above=0)
-        return self.absorbers._incidence(_checks.redshifts(z), tau_min) << u.one
+        incidence = Population(self.absorbers).incidence
+        return incidence(_checks.redshifts(z), tau_min) << u.one
 
     def mean_free_path(self, z: Any, cosmology: Any = "Planck18") -> u.Quantity:
         """Return the proper distance over which ionising light falls by a factor e.
@@ -321,9 +354,7 @@ class IGMTransmission(Model):
             For the distance.
         """
         gas = Gas.of(self.absorbers, [self.diffuse] if self.diffuse else [])
-        if isinstance(gas.absorbers, FixedAbsorbers) or not (
-            gas.absorbers or gas.terms
-        ):
+        if not (gas.is_random if gas.absorbers else gas.terms):
             raise ValueError(
                 "A mean free path needs a distribution of absorbers or diffuse gas, "
                 "and no fixed absorbers."

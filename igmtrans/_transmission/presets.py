@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from .._absorbers.calibrated import Calibrated2026
 from .._absorbers.forest_models import Inoue2008Resolved, Inoue2014Resolved
 from .._absorbers.lls_models import Meiksin2006
+from .._broadband.broadband_forest import BroadbandForest
 from .._mean_terms.asada import AsadaCGM
 from .._mean_terms.inoue import InoueContinuum, InoueForest
 from .._mean_terms.madau import MadauContinuum, MadauForest
@@ -67,6 +69,16 @@ PRESETS = {
         "Every absorber of Inoue & Iwata 2008 drawn, with its Voigt lines",
         (0, 6),
         lambda: (Inoue2008Resolved(), None, None),
+    ),
+    "calibrated2026": _Entry(
+        "The measured mean and scatter, fast: calibrated2026_resolved for broad bands",
+        (0, 6.1),
+        lambda cgm=False: (BroadbandForest(Calibrated2026(cgm=cgm)), None, None),
+    ),
+    "calibrated2026_resolved": _Entry(
+        "A clustered forest fitted to today's measurements, with its Voigt lines",
+        (0, 6.1),
+        lambda cgm=False: (Calibrated2026(cgm=cgm), None, None),
     ),
 }
 

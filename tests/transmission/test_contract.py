@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
-from independent import WFPC2, Bump, Grey, magnitudes, only
+from independent import WFPC2, Bump, Grey, Steepening, magnitudes, only
 from numpy.testing import assert_allclose, assert_array_equal
 
 import igmtrans as igm
@@ -20,9 +20,15 @@ OURS = {name: igm.IGMTransmission.preset(name) for name in igm.list_presets()} |
     "FixedAbsorbers": igm.IGMTransmission(igm.FixedAbsorbers([0, 0], [0.2, 0.3])),
     "PowerLawForest": only(igm.PowerLawForest([SEGMENT], cgm=[SEGMENT])),
     "DampingWing": igm.IGMTransmission(extra=[WING]),
+    "with a CGM": igm.IGMTransmission.preset("calibrated2026_resolved", cgm=True),
+    "with a CGM, broadband": igm.IGMTransmission.preset("calibrated2026", cgm=True),
     "no absorbers": igm.IGMTransmission(None),
 }
-MODELS = OURS | {"users' classes": igm.IGMTransmission(Bump(), extra=[Grey()])}
+MODELS = OURS | {
+    "users' classes": igm.IGMTransmission(Bump(), extra=[Grey()]),
+    "a user's forest": only(Steepening()),
+    "a user's forest, broadband": only(Steepening()).broadband(),
+}
 WAVE = np.linspace(2000, 7000, 60) * u.AA
 
 
@@ -37,7 +43,8 @@ def test_every_public_population_and_term_is_covered():
     ]
     public = [getattr(igm, name) for name in igm.__all__]
     kinds = {k for k in public if hasattr(k, "_draw") or hasattr(k, "evaluate")}
-    assert kinds - set(map(type, parts)) == {igm.LLSDistribution, igm.MeanTerm}
+    bases = {igm.Absorbers, igm.LLSDistribution, igm.MeanTerm, igm.ResolvedForest}
+    assert kinds - set(map(type, parts)) == bases
 
 
 @pytest.mark.parametrize("model", OURS.values(), ids=OURS)

@@ -1,0 +1,268 @@
+"""A clustered forest, fitted to measurements from z = 0 to 6.1."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import astropy.units as u
+import numpy as np
+from scipy.special import expit
+
+from .. import _papers
+from .._checks import flag, parameter, quantity
+from .._values import register
+from .forest_table import CLUMP_STEPS, Clustering, Doppler, ForestTable, NearGas
+from .lattice import CELL_VELOCITY
+from .resolved_forest import KM_S, ResolvedForest
+
+# The column densities, as log10 of cm^-2, at which the five counts are stated.
+_ANCHORS = np.array([12, 14, 16, 18, 20.3])
+# Above the last, the count per ln N falls as this power, and is cut off exponentially.
+_DAMPED_SLOPE, _DAMPED_CUT_OFF = -0.3, 2.5e21
+# 1 + z at which the counts are stated, and at which they stop growing.
+_PIVOT, _SATURATION = 4.0, 9.0
+# How sharply one power law gives way to the next.
+_FLATTENING_SHARPNESS, _SATURATION_SHARPNESS = 4, 30
+# The factors by which the forest, and the strong lines, rise through reionisation.
+_FOREST_RISE, _STRONG_RISE = 4.0, 12.0
+# The scatter of the patches through reionisation, over the most that they can have.
+_PATCHIEST, _PATCH_WIDTH = 0.9, 0.35
+# Circumgalactic gas, as in Steidel et al. 2018.
+_CGM_AMPLITUDE, _CGM_BETA, _CGM_COLUMNS = 10**6.716, 1.381, (1e13, 1e21)
+_CGM_VELOCITY = 700.0
+
+# The least and greatest value of each plain parameter.
+RANGES = {
+    "weak": (1, 1e4),
+    "weak_gamma": (-2, 6),
+    "forest": (1, 1e3),
+    "forest_gamma": (1, 7),
+    "strong": (0.01, 100),
+    "strong_gamma": (1, 7),
+    "limit": (1e-3, 10),
+    "limit_gamma": (-2, 6),
+    "damped": (1e-3, 10),
+    "damped_gamma": (-2, 6),
+    "flattening_redshift": (0, 3),
+    "forest_rise_redshift": (5, 12),
+    "strong_rise_redshift": (5, 12),
+    "rise_width": (0.05, 2),
+    "clump_share": (0, 1),
+    "clump_rate": (0.1, 50),
+    "clump_gamma": (-2, 6),
+    "patchiness": (0, 1),
+    "patch_redshift": (3, 12),
+}
+# The same for those in km/s.
+VELOCITY_RANGES = {
+    "doppler": (10, 100),
+    "clump_width": (50, 1000),
+    "patch_length": (2000, 30000),
+}
+
+
+@register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibrated2026(ResolvedForest):
+    r"""A clustered forest, from thin lines to damped systems, fitted to measurements.
+
+    It is the population of the presets ``"calibrated2026_resolved"`` and
+    ``"calibrated2026"``. The defaults were fitted from z = 0 to 6.1; beyond that the
+    gas turns opaque smoothly, and stops changing near z = 8.
+
+    Parameters
+    ----------
+    weak, forest, strong, limit, damped : float
+        Absorbers per unit ln N and per unit ln(1 + z) at z = 3, for column densities
+        N of 1e12, 1e14, 1e16, 1e18 and 2e20 cm^-2. Power laws in N join them.
+    weak_gamma, forest_gamma, strong_gamma, limit_gamma, damped_gamma : float
+        The power of 1 + z with which each of those grows.
+    flattening_redshift : float
+        Below this the `forest` and `strong` counts go as 1 + z.
+    forest_rise_redshift, strong_rise_redshift : float
+        The middle of the rise through reionisation: fourfold for `forest`, and
+        twelvefold for `strong` and, as its square root, for `limit`.
+    rise_width : float
+        The width of that rise in redshift.
+    clump_share : float
+        The share of absorbers below 1e16 cm^-2 that lie in clumps.
+    clump_rate, clump_gamma : float
+        Clumps per 1,000 km/s at z = 3, and the power of 1 + z with which that grows.
+    clump_width : Quantity
+        The length of a clump, as a velocity; it is rounded to 16 km/s.
+    patchiness : float
+        The standard deviation, at low redshift, of a factor that multiplies the rate
+        of all absorbers over long stretches. It cannot exceed the square root of
+        1,000 km/s over `patch_length`.
+    patch_redshift : float
+        The middle of that scatter's rise to nine tenths of its greatest value.
+    patch_length : Quantity
+        The length of those stretches, as a velocity; it is rounded to 1,000 km/s.
+    doppler : Quantity
+        The scale of the law of Doppler parameters given under `ResolvedForest`.
+    cgm : bool
+        Add the circumgalactic gas of Steidel et al. 2018 within 700 km/s of the
+        source. It was measured around star-forming galaxies at z = 3.
+
+    Notes
+    -----
+    A lone absorber removes a mean fraction :math:`K(\lambda)` of the light. A clump
+    of :math:`m` absorbers on average removes :math:`t / (1 + t)`, where :math:`t` is
+    :math:`mK` averaged over its width. So for :math:`n` lone absorbers and
+    :math:`\nu` clumps per unit :math:`x = \ln(1 + z)`, before patches,
+
+    .. math:: \tau_\mathrm{eff} = \int \left(nK + \frac{\nu t}{1 + t}\right) dx .
+
+    The manual's page on the calibration has the patches, the data and the misses.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> smooth = igm.Calibrated2026(clump_share=0)
+    >>> model = igm.IGMTransmission(smooth, forest=None, diffuse=None)
+    >>> usual = igm.IGMTransmission.preset("calibrated2026_resolved")
+    >>> bool(model.lyman_alpha_depth(3) > usual.lyman_alpha_depth(3))
+    True
+    """
+
+    # The fitted values, as tools/fit_forest.py prints them.
+    weak: float = 3500.0
+    weak_gamma: float = 2.5
+    forest: float = 400.0
+    forest_gamma: float = 4.0
+    strong: float = 10.0
+    strong_gamma: float = 4.0
+    limit: float = 0.9
+    limit_gamma: float = 2.5
+    damped: float = 0.8
+    damped_gamma: float = 2.5
+    flattening_redshift: float = 1.2
+    forest_rise_redshift: float = 6.3
+    strong_rise_redshift: float = 6.3
+    rise_width: float = 0.25
+    clump_share: float = 0.6
+    clump_rate: float = 3.0
+    clump_gamma: float = 2.0
+    clump_width: u.Quantity = "400 km/s"
+    patchiness: float = 0.06
+    patch_redshift: float = 5.3
+    doppler: u.Quantity = "22 km/s"
+    patch_length: u.Quantity = "8000 km/s"
+    cgm: bool = False
+
+    column_range = (1e12, 10**22.5)
+    fixed_doppler = False
+
+    def __post_init__(self) -> None:
+        for name, (least, most) in RANGES.items():
+            value = parameter(getattr(self, name), name, least=least, most=most)
+            self._set(**{name: value})
+        for name, (least, most) in VELOCITY_RANGES.items():
+            speed = quantity(getattr(self, name), name, KM_S)
+            parameter(speed.value, name, least=least, most=most, note=" in km/s")
+            self._set(**{name: speed})
+        self._set(cgm=flag(self.cgm, "cgm"))
+        note = ", for this patch_length,"
+        parameter(
+            self.patchiness, "patchiness", most=self._patch_cells**-0.5, note=note
+        )
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The papers to cite for this model: those of the data it was fitted to."""
+        if self.cgm:
+            return (*_papers.CALIBRATION, _papers.STEIDEL2018)
+        return _papers.CALIBRATION
+
+    def density(self, column: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return the mean number of absorbers per unit column density and redshift.
+
+        Parameters
+        ----------
+        column : ndarray
+            H I column densities in cm^-2, as plain numbers.
+        z : ndarray
+            Redshifts, one for each column density.
+
+        Returns
+        -------
+        ndarray
+            The density in cm^2, without circumgalactic gas.
+        """
+        column, z = np.broadcast_arrays(np.asarray(column, float), np.asarray(z, float))
+        redshifts, which = np.unique(z, return_inverse=True)
+        log_counts, which = np.log(self._counts(redshifts)), which.reshape(z.shape)
+        place = np.interp(np.log10(column), _ANCHORS, np.arange(_ANCHORS.size))
+        low = np.minimum(place.astype(np.intp), _ANCHORS.size - 2)
+        start, stop = log_counts[low, which], log_counts[low + 1, which]
+        count = np.exp(start + (place - low) * (stop - start))
+        last = 10 ** _ANCHORS[-1]
+        damped = np.maximum(column, last)
+        count *= (damped / last) ** _DAMPED_SLOPE
+        count *= np.exp((last - damped) / _DAMPED_CUT_OFF)
+        least, most = self.column_range
+        return np.where(
+            (column >= least) & (column <= most), count / column / (1 + z), 0
+        )
+
+    def _counts(self, z: np.ndarray) -> np.ndarray:
+        """Return absorbers per unit ln N and ln(1 + z), with a row for each anchor."""
+        growth = _growth(z)
+        forest_rise = self._rise(z, self.forest_rise_redshift, _FOREST_RISE)
+        strong_rise = self._rise(z, self.strong_rise_redshift, _STRONG_RISE)
+        return np.array(
+            [
+                self.weak * growth**self.weak_gamma,
+                self.forest * self._flattened(growth, self.forest_gamma) * forest_rise,
+                self.strong * self._flattened(growth, self.strong_gamma) * strong_rise,
+                self.limit * growth**self.limit_gamma * np.sqrt(strong_rise),
+                self.damped * growth**self.damped_gamma,
+            ]
+        )
+
+    def _flattened(self, growth: np.ndarray, gamma: float) -> np.ndarray:
+        knee, power = (1 + self.flattening_redshift) / _PIVOT, _FLATTENING_SHARPNESS
+        steep, flat = growth**gamma, knee ** (gamma - 1) * growth
+        return (steep**power + flat**power) ** (1 / power)
+
+    def _rise(self, z: np.ndarray, middle: float, factor: float) -> np.ndarray:
+        return 1 + (factor - 1) * expit((z - middle) / self.rise_width)
+
+    @property
+    def _patch_cells(self) -> int:
+        return round(self.patch_length.value / CELL_VELOCITY)
+
+    def _patchiness(self, z: np.ndarray) -> np.ndarray:
+        most = max(_PATCHIEST * self._patch_cells**-0.5, self.patchiness)
+        rise = expit((z - self.patch_redshift) / _PATCH_WIDTH)
+        return self.patchiness + (most - self.patchiness) * rise
+
+    def _clustering(self) -> Clustering:
+        steps = round(self.clump_width.value / CELL_VELOCITY * CLUMP_STEPS)
+        per_cell = self.clump_rate * CELL_VELOCITY / 1000
+        return Clustering(
+            clump_share=lambda z: np.full(z.shape, self.clump_share),
+            clump_rate=lambda z: per_cell * _growth(z) ** self.clump_gamma,
+            clump_width=steps / CLUMP_STEPS,
+            patchiness=self._patchiness,
+            patch_cells=self._patch_cells,
+        )
+
+    def _near_gas(self) -> NearGas | None:
+        if not self.cgm:
+            return None
+        table = _cgm_table(self._doppler())
+        return NearGas(table, _CGM_VELOCITY / CELL_VELOCITY, replaces=False)
+
+
+def _growth(z: np.ndarray) -> np.ndarray:
+    """Return (1 + z) / 4, levelling off so that sightlines stay of bounded size."""
+    power = _SATURATION_SHARPNESS
+    return (1 + z) * (1 + ((1 + z) / _SATURATION) ** power) ** (-1 / power) / _PIVOT
+
+
+@cache
+def _cgm_table(doppler: Doppler) -> ForestTable:
+    def density(column: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return _CGM_AMPLITUDE * column**-_CGM_BETA * (1 + z)
+
+    return ForestTable(density, _CGM_COLUMNS, doppler)

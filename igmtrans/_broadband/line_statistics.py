@@ -1,0 +1,164 @@
+"""How strongly the lines of one cell's gas absorb, and how much that varies.
+
+For independent absorbers <T1 T2> = <T1><T2> exp(c), where c is their rate times the
+overlap of the fractions that one of them removes at the two wavelengths. The same holds
+for clumps. Lengths are in cells, and lines that fall in one cell form a group.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import voigt_profile
+
+from .._absorbers.forest_table import ForestTable
+from .._absorbers.hydrogen import (
+    DECAY_RATES,
+    LIMIT_CROSS_SECTION,
+    STRENGTHS,
+    WAVELENGTHS,
+)
+from .._absorbers.kernels import ColumnBasis
+from .._absorbers.lattice import CELL_VELOCITY, Rows, offset_of
+
+# The whole offset of each group of lines, and the group of each line.
+GROUPS, _GROUP_OF = np.unique(
+    offset_of(WAVELENGTHS, 0).round().astype(int), return_inverse=True
+)
+# The integral of a line's cross-section in cm^2 km/s, over f and the wavelength in Å.
+_LINE_AREA = 2.654e-15
+# Lines of greater column density, in cm^-2, are about as wide as a cell.
+_NARROW_COLUMN = 1e19
+# Clumps change slowly with redshift, and are worked out at every so many cells.
+_STRIDE = 8
+
+
+class Moments(NamedTuple):
+    """Sums over a cell's absorbers, with the cell on the first axis."""
+
+    # The effective depth of each group.
+    depth: np.ndarray
+    # By group and lag, c of each group with itself and with Ly-alpha.
+    own: np.ndarray
+    with_alpha: np.ndarray
+    # The depth at the Lyman limit, its variance, and its covariance with each group.
+    limit: np.ndarray
+    limit_variance: np.ndarray
+    with_limit: np.ndarray
+
+
+class LineStatistics:
+    """The moments of a table's thin gas, and the overlap of its thicker lines."""
+
+    def __init__(self, table: ForestTable) -> None:
+        self._table = table
+        b, weights = table.doppler.rule(0.35)
+        width = table.clustering.clump_width if table.clustering else 0
+        step = 0.6 * table.doppler.b
+        reach = max(20 * table.doppler.b, 400) + width * CELL_VELOCITY
+        velocity = step * np.arange(-(reach // step), reach // step + 1)
+        # The distance between lags, in cells.
+        self.step, self._lags = step / CELL_VELOCITY, velocity / CELL_VELOCITY
+        basis = ColumnBasis(table.column_range)
+        self._basis = basis.weights(table.columns)
+        self._narrow = table.columns < _NARROW_COLUMN
+        self._narrow[table.thin] = False
+
+        removed = _removed(basis.columns, b, velocity)
+        self._profiles = np.einsum("b,bngv->ngv", weights, removed)
+        spectra = np.fft.rfft(removed, 2 * velocity.size)
+        overlaps = []
+        for partner in (spectra, spectra[:, :, :1]):
+            product = np.einsum("b,bngk->ngk", weights, spectra * partner.conj())
+            lagged = np.roll(np.fft.irfft(product), velocity.size // 2, axis=-1)
+            overlaps.append(self.step * lagged[..., : velocity.size])
+        widths = self.step * self._profiles.sum(axis=-1)
+        limit = -np.expm1(-LIMIT_CROSS_SECTION * basis.columns)
+        own, with_alpha = overlaps
+        with_limit = widths * limit[:, None]
+        self._one = Moments(widths, own, with_alpha, limit, limit**2, with_limit)
+        self._clumps = Rows(self._clump_rows)
+
+    def _sum(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the sum of `values`, given on the basis, over absorbers at `rates`."""
+        total = csr_array(rates @ self._basis) @ values.reshape(len(values), -1)
+        return total.reshape(len(rates), *values.shape[1:])
+
+    def narrow_overlap(self, rates: np.ndarray) -> np.ndarray:
+        """Return c, by group and lag, of thick absorbers that have narrow lines."""
+        return self._sum(rates * self._narrow, self._one.own)
+
+    def lone(self, rates: np.ndarray) -> Moments:
+        """Return the moments of the thin absorbers among `rates`, if independent."""
+        thin = rates.copy()
+        thin[:, self._table.thick] = 0
+        return Moments(*(self._sum(thin, values) for values in self._one))
+
+    def clumps(self, cells: np.ndarray) -> Moments:
+        """Return the moments of the clumps in some `cells`, counted from z = 0."""
+        low, part = np.divmod((cells + 0.5) / _STRIDE, 1)
+        a, b = (self._clumps.at(low.astype(int) + i) for i in (0, 1))
+        flat = a + (b - a) * part[:, None]
+        ends = np.cumsum([values[0].size for values in self._one])
+        fields = zip(np.split(flat, ends[:-1], axis=1), self._one, strict=True)
+        return Moments(*(x.reshape(cells.size, *like.shape[1:]) for x, like in fields))
+
+    def _clump_rows(self, knots: np.ndarray) -> np.ndarray:
+        """Return all the moments of clumps in one row for each knot."""
+        table, nodes = self._table, _STRIDE * knots
+        contents = table.split(nodes, table.rates.at(nodes))[1]
+        pairs = zip(table.clump_rate(nodes), contents, strict=True)
+        return np.array([np.concatenate(self._of_clumps(*x), axis=None) for x in pairs])
+
+    def _of_clumps(self, rate: float, content: np.ndarray) -> Moments:
+        """Return the moments of `rate` clumps that each hold `content` on average."""
+        assert self._table.clustering is not None
+        width, size = self._table.clustering.clump_width, self._lags.size
+        members = Moments(*(values[0] for values in self.lone(content[None])))
+        # The share of a clump's absorbers per cell, at each lag from its centre.
+        shape = np.clip((width / 2 - abs(self._lags)) / self.step + 0.5, 0, 1) / width
+        profiles = self._sum(content[None], self._profiles)[0]
+        load = self.step * np.array([np.convolve(p, shape, "same") for p in profiles])
+        moved = np.lib.stride_tricks.sliding_window_view(
+            np.pad(load, ((0, 0), (size // 2, size // 2))), size, axis=1
+        )
+        joint = []
+        for first, overlap in ((load, members.own), (load[:1], members.with_alpha)):
+            # Light that one absorber removes at both places is counted only once.
+            both = np.sqrt(np.maximum(first[:, None] * moved, 0))
+            norm = self.step * both.sum(axis=-1, keepdims=True)
+            both *= overlap[..., None] / np.maximum(norm, 1e-300)
+            either = first[:, None] + moved - both
+            apart = _saturated(first)[:, None] + _saturated(moved)
+            joint.append(rate * self.step * (apart - _saturated(either)).sum(axis=-1))
+        slope = (1 + load) ** -2
+        mean_slope = (slope * load).sum(axis=1) / np.maximum(load.sum(axis=1), 1e-300)
+        with_limit = members.limit * self.step * (1 - slope).sum(axis=1)
+        return Moments(
+            rate * self.step * _saturated(load).sum(axis=1),
+            joint[0],
+            joint[1],
+            rate * _saturated(members.limit),
+            rate * _clump_variance(members.limit, members.limit_variance),
+            rate * (with_limit + members.with_limit * mean_slope),
+        )
+
+
+def _saturated(load: np.ndarray) -> np.ndarray:
+    return load / (1 + load)
+
+
+def _clump_variance(limit: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return 2 * _saturated(limit) - _saturated(2 * limit - variance)
+
+
+def _removed(columns: np.ndarray, b: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    """Return the fraction removed by Doppler parameter, column, group and velocity."""
+    removed = np.zeros((b.size, columns.size, GROUPS.size, velocity.size))
+    # The half width of the damping profile, in km/s.
+    damping = DECAY_RATES * WAVELENGTHS * 1e-13 / (4 * np.pi)
+    areas = _LINE_AREA * STRENGTHS * WAVELENGTHS
+    for group, area, gamma in zip(_GROUP_OF, areas, damping, strict=True):
+        section = area * voigt_profile(velocity, b[:, None] / np.sqrt(2), gamma)
+        removed[:, :, group] -= np.expm1(-columns[:, None] * section[:, None])
+    return removed
