@@ -76,12 +76,10 @@ def test_no_hole_or_spike_exactly_on_a_break(model):
 
 
 def test_more_gas_never_lets_more_light_through(model):
-    if model.extra or getattr(model.absorbers, "cgm", None):
-        model = only(
-            None if getattr(model.absorbers, "cgm", 0) else model.absorbers,
-            model.forest,
-            model.diffuse,
-        )
+    forest = getattr(model.absorbers, "forest", model.absorbers)
+    # Gas that moves with the source does not pile up.
+    absorbers = None if getattr(forest, "cgm", None) else model.absorbers
+    model = only(absorbers, model.forest, model.diffuse)
     wave = np.geomspace(100, 9000, 80) * u.AA
     tau = model.effective_optical_depth(wave, [0, 0.5, 1, 1.5, 2.5, 4, 5, 8]).value
     assert np.diff(tau, axis=0).min() > -1e-6
@@ -95,9 +93,7 @@ def test_a_source_here_is_not_absorbed(model):
 def test_redshifts_do_not_run_out(model):
     blue, red = model.mean_transmission([1200, 1300] * u.AA * 16, 15)
     assert blue < 1e-3
-    if not gas_of(
-        model
-    ).is_resolved:  # the wings of resolved forests have their own test
+    if not gas_of(model).forest_varies:  # forests' wings have their own test
         assert red > 0.9 if model.extra else red == 1
 
 
@@ -157,6 +153,7 @@ def test_sampled_mean_converges_on_the_exact_mean(model):
     assert np.all(np.abs(found.mean(axis=0) - exact) <= allowed)
 
 
+@pytest.mark.filterwarnings("ignore:.*too narrow for a broadband model")
 def test_synphot_curve_is_the_same_curve(model):
     wave = np.geomspace(200, 2e4, 3001) * u.AA
     assert_allclose(
