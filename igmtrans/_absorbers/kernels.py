@@ -79,9 +79,9 @@ class Kernels:
     ) -> None:
         self.basis = ColumnBasis(column_range)
         self._lines = lines
-        self._b, self._weights = (
-            doppler.rule(0.2) if lines else (np.ones(1), np.ones(1))
-        )
+        # Without lines, one Doppler parameter is as good as many.
+        law = doppler if lines else doppler._replace(fixed=True)
+        self._b, self._weights = law.rule(0.2)
         parts = int(np.ceil(_RESOLVED / doppler.b))
         steps = np.arange(FINE_START * FINE * parts, FINE_STOP * FINE * parts)
         fine = self._removed((steps + 0.5) / (FINE * parts))

@@ -41,7 +41,7 @@ class Lines(HasDistribution):
         return lines
 
     @property
-    def z_source(self) -> float | np.ndarray:
+    def z_source(self) -> Any:
         """The redshift of the source; an array if each sightline has its own."""
         return _read_only(self._z) if self._z.ndim else float(self._z)
 
