@@ -128,6 +128,7 @@ def load(args: Namespace) -> dict[str, Any]:
         flags.refuse(
             args, ["--data-folder"], f"{why}. For its curves, write original:NAME"
         )
+    spectrum = spectrum_flags.as_galaxy(args, spectrum)
     system = args.system or "AB"
     return {"spectrum": spectrum, "bands": bands, "system": system, "vega": vega}
 

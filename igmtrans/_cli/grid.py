@@ -52,7 +52,7 @@ class Grid(NamedTuple):
         low, high, step = values
         if high < low:
             raise UsageError(
-                f"--min-wavelength {low:g}AA is above --max-wavelength {high:g}AA."
+                f"--min-wavelength {low:.14g}AA is above --max-wavelength {high:.14g}AA."
             )
         if step >= 2 * low:
             raise UsageError("--step must be less than twice --min-wavelength.")

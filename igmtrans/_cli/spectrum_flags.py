@@ -87,13 +87,12 @@ def add_flags(parser: Parser) -> None:
     add("--lya-offset", help="its shift to the red (default: 0km/s)", **speed)
 
 
-def load(args: Namespace) -> Any:
-    """Return the spectrum that the flags ask for."""
+def as_galaxy(args: Namespace, stars: Any) -> Any:
+    """Return a spectrum with any dust, line and escape fraction of the flags."""
     if args.ebv is None:
         flags.refuse(args, ["--dust"], "needs --ebv")
     if args.lya_ew is None:
         flags.refuse(args, ["--lya-fwhm", "--lya-offset"], "needs --lya-ew")
-    stars = _stars(args)
     if not (settings := flags.keywords(args, _GALAXY)):
         return stars
 
@@ -115,7 +114,8 @@ def read(args: Namespace, kind: str) -> Any:
         return load_spectrum(getattr(args, kind), **options)
 
 
-def _stars(args: Namespace) -> Any:
+def load(args: Namespace) -> Any:
+    """Return the spectrum that ``--spectrum`` asks for."""
     from .._sources.power_law_spectrum import power_law
     from .._sources.quasar_spectrum import quasar
     from .._spectra import bpass, starburst99

@@ -72,3 +72,10 @@ def test_an_output_never_replaces_a_named_filter(refused):
     Path("a.ecsv").write_text("wave[nm] T\n400 0\n450 1\n500 0\n")
     message = refused("colors --z 3 --filter a a.ecsv -o a.ecsv --overwrite")
     assert "which --filter names" in message
+
+
+def test_dust_on_a_spectrum_from_the_data_folder(run):
+    Path("filters").mkdir()
+    Path("uploadedSpectra").mkdir()
+    Path("uploadedSpectra/mine.dat").write_text("2 1\n100 1e-17\n3000 1e-17\n")
+    assert "mine" in run("colors --z 3 --n 2 --spectrum mine --data-folder . --ebv 0.1")
