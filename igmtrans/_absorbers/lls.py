@@ -14,6 +14,7 @@ from .._values import is_ours, register
 from .densities import Function, IntegratedDensity, draw_redshifts, redshift_nodes
 from .depth_table import depth_quantiles
 from .draw import Draw
+from .lls_covariance import continuum_covariance
 from .poisson_mean import continuum_depth
 from .population import THICK_GAS, Absorbers
 from .user_functions import call_checked
@@ -248,6 +249,10 @@ class LLSDistribution(Absorbers):
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         count = self._laws(z)[0]
         return continuum_depth(wave / self.lyman_limit, z, count, *self._depth_rule())
+
+    def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
+        count, limit = self._laws(z)[0], self.lyman_limit * (1 + z)
+        return continuum_covariance(count, self._depth_rule(), limit, z, blue)
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         quantile = self._checked("depth_quantile")

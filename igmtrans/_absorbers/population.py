@@ -24,9 +24,6 @@ class Field(Protocol):
     def ratios(self, draw: Draw, z: np.ndarray, cells: int) -> np.ndarray:
         """Return the first `cells`, with a column for each sightline to `z`."""
 
-    def covariance(self, cells: int) -> np.ndarray:
-        """Return the covariance of `ratios` over all sightlines."""
-
 
 @register
 class Absorbers(Model, ABC):
@@ -90,6 +87,13 @@ class Absorbers(Model, ABC):
         """Return dN/dz of the absorbers with a Lyman-limit depth of `tau` or more."""
         raise ValueError(f"{type(self).__name__} defines no incidence per redshift.")
 
+    def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return ascending cell edges from `blue` Å, and the covariance of T / <T>."""
+        raise ValueError(
+            f"The covariance behind {type(self).__name__} has no formula. Draw "
+            "sightlines with simulate, and take the covariance of their fluxes."
+        )
+
     def _line_step(self) -> float | None:
         """Return a step in ln(wavelength) that resolves its lines, if it has any."""
         return None
@@ -114,5 +118,6 @@ class Population:
         self.mean_continuum = absorbers._mean_continuum
         self.breaks = absorbers._breaks
         self.incidence = absorbers._incidence
+        self.covariance = absorbers._covariance
         self.line_step = absorbers._line_step
         self.field = absorbers._field

@@ -13,6 +13,7 @@ from .._absorbers.table_draw import draw_by_group, sampler_of
 from .._numerics import blocks
 from .._values import references_of, register
 from .cell_covariance import covariance
+from .cell_curves import cell_edges, cell_of
 from .cell_field import plan_of
 from .cell_gas import CellGas, cell_gas_of
 
@@ -108,6 +109,11 @@ class BroadbandForest(Absorbers):
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         return Population(self.forest).incidence(z, tau)
 
+    def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
+        cells = int(cell_of(np.array(blue), z)) + 1
+        edges = np.append(cell_edges(z), 0)[cells::-1]
+        return edges, self._field(z).covariance(cells)[::-1, ::-1].copy()
+
     def _field(self, z: float) -> "CellField":
         return CellField(cell_gas_of(table_of(self.forest)), int(node_of(z)))
 
@@ -134,7 +140,7 @@ class CellField:
 
     def covariance(self, cells: int) -> np.ndarray:
         """Return the covariance of `ratios` over all sightlines."""
-        if not self._node:
+        if not (self._node and cells):
             return np.zeros((cells, cells))
         plan = plan_of(self._gas, self._node, self._size(cells))
         return covariance(plan)[:cells, :cells]

@@ -1,31 +1,9 @@
-"""How the transmission scatters between sightlines, as one matrix for each redshift.
-
-For absorbers that are a Poisson process, the transmissions at two wavelengths have
-
-    <T1 T2> = <T1> <T2> exp(E),  E = integral of n <(1 - e^-tau1)(1 - e^-tau2)> dz,
-
-where n is dN/dz and the mean is over one absorber's depths tau1 and tau2.
-"""
+"""How the transmission scatters between sightlines, as one matrix for each redshift."""
 
 import numpy as np
 
-from .._absorbers.fixed import FixedAbsorbers
-from .._absorbers.lls import LLSDistribution
-from .._absorbers.population import Absorbers
-
-# Cells in ln(wavelength). The variance starts from zero at the source's limit, so they
-# start narrow there, and widen by a fixed ratio.
-_FIRST_CELL, _GROWTH, _WIDEST_CELL = 2.0**-13, 0.125, 2.0**-6
-# The step, in the logarithm of the distance from the limit, on which they are laid out.
-_TABLE_STEP = 2.0**-6
-# E grows by up to one for each absorber, so a cell holds the edges of at most this
-# many, until so many lie in front that no light is left to scatter.
-_MOST_IN_CELL, _DARK_COUNT = 0.125, 40.0
-# The step in ln(depth) on which absorbers are sorted, and the depths that count as
-# transparent and as opaque.
-_DEPTH_STEP, _CLEAR, _OPAQUE = 1 / 16, 1e-6, 40.0
-# E never exceeds the effective depth, so beyond this the mean flux underflows.
-_LARGEST_EXPONENT = 300.0
+from .._absorbers.population import Absorbers, Population
+from .._broadband.broadband_forest import BroadbandForest
 
 
 def relative_covariance(
@@ -50,82 +28,9 @@ def relative_covariance(
     covariance : ndarray
         N by N, symmetric and positive semi-definite.
     """
-    if isinstance(absorbers, LLSDistribution):
-        if z > 0 and blue < absorbers._limit * (1 + z):
-            return _of_limit_systems(absorbers, z, blue)
-    elif not (absorbers is None or isinstance(absorbers, FixedAbsorbers)):
-        raise ValueError(
-            f"The covariance behind {type(absorbers).__name__} has no formula. Draw "
-            "sightlines with simulate, and take the covariance of their fluxes."
-        )
-    return np.array([blue]), np.zeros((0, 0))
-
-
-def _of_limit_systems(
-    absorbers: LLSDistribution, z: float, blue: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return `relative_covariance` for the Lyman continua of Poisson absorbers."""
-    limit, count = absorbers._limit * (1 + z), absorbers._laws(z)[0]
-
-    def in_front(log_x: np.ndarray) -> np.ndarray:
-        """Count the absorbers with edges below x, the wavelength over `limit`."""
-        return count(np.clip((1 + z) * np.exp(log_x) - 1, 0, z))
-
-    # A fine table of the count between each wavelength and the source's limit.
-    span = np.log(limit / blue)
-    steps = np.arange(np.log1p((span + _WIDEST_CELL) / _FIRST_CELL) / _TABLE_STEP + 1)
-    below = _FIRST_CELL * np.expm1(steps * _TABLE_STEP)
-    counts = in_front(-below)
-    log_edges = -_cell_edges(below, counts[0] - counts, span)[::-1]
-    log_x = (log_edges[:-1] + log_edges[1:]) / 2
-
-    # An absorber adds the depth c x^3 below its edge. Sort those between each cell's
-    # middle and the next by c, and sum the ones that reach each cell.
-    bounds = np.append(log_x, 0)
-    log_c, shares = _strengths(absorbers, (bounds[:-1] + bounds[1:]) / 2)
-    between = np.maximum(np.diff(in_front(bounds)), 0)[:, None] * shares
-    reaching = np.cumsum(between[::-1], axis=0)[::-1]
-    removed = -np.expm1(-np.outer(np.exp(3 * log_x), np.exp(log_c)))
-    # The absorbers common to two cells are those that reach the redder one.
-    exponent = np.triu(removed @ (removed * reaching).T)
-    exponent += np.triu(exponent, 1).T
-
-    dark = exponent.diagonal() > _LARGEST_EXPONENT
-    exponent[dark] = exponent[:, dark] = 0
-    return limit * np.exp(log_edges), np.expm1(exponent)
-
-
-def _cell_edges(below: np.ndarray, counts: np.ndarray, span: float) -> np.ndarray:
-    """Return edges in ln(limit / wavelength), from 0 to `span` or just beyond."""
-    # Each rule asks for a number of cells per unit length, and the strictest wins.
-    near = np.diff(np.log1p(below * (_GROWTH / _FIRST_CELL))) / _GROWTH
-    crowded = np.diff(np.minimum(counts, _DARK_COUNT)) / _MOST_IN_CELL
-    needed = np.maximum(np.maximum(near, crowded), np.diff(below) / _WIDEST_CELL)
-    cells = np.append(0, np.cumsum(needed))
-    edges = np.interp(np.arange(int(cells[-1]) + 2), cells, below)
-    return edges[: np.searchsorted(edges, span, "right") + 1]
-
-
-def _strengths(
-    absorbers: LLSDistribution, log_edges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return nodes in ln c, and their shares of absorbers with each edge in ln x."""
-    depths, weights = absorbers._depth_rule()
-    highest = np.log(_OPAQUE) - 3 * log_edges[0] + _DEPTH_STEP
-    log_depths = np.minimum(np.log(np.maximum(depths, _CLEAR)), highest)
-    log_c = np.arange(log_depths.min(), highest + 2 * _DEPTH_STEP, _DEPTH_STEP)
-
-    # Sharing each weight between two nodes keeps the mean of ln(depth).
-    node, past = np.divmod((log_depths - log_c[0]) / _DEPTH_STEP, 1)
-    pairs = np.append(node, node + 1).astype(int)
-    shared = np.append(weights * (1 - past), weights * past)
-    running = np.cumsum(np.bincount(pairs, shared, log_c.size + 1))[: log_c.size]
-
-    # Since c = depth / edge^3, an edge only shifts that distribution.
-    weaker = np.interp(
-        log_c + 3 * log_edges[:, None],
-        np.append(log_c[0] - _DEPTH_STEP, log_c),
-        np.append(0, running / weights.sum()),
-    )
-    weaker[:, -1] = 1
-    return log_c, np.maximum(np.diff(weaker, axis=1, prepend=0), 0)
+    if absorbers is None or not absorbers.is_random or not z:
+        return np.array([blue]), np.zeros((0, 0))
+    if absorbers.is_resolved:
+        # No band sees single lines.
+        absorbers = BroadbandForest(absorbers)  # type: ignore[arg-type]
+    return Population(absorbers).covariance(z, blue)
