@@ -67,12 +67,12 @@ class _Populations:
     could not follow that along a curve.
     """
 
-    def __init__(self, area: np.ndarray) -> None:
-        self._area, self._steps = area / area[-1], np.diff(area / area[-1])
+    def __init__(self, chances: np.ndarray) -> None:
+        self._chances = chances
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        grid = np.linspace(0, 1, self._area.size)
-        mean = np.interp(rng.random(size), self._area, grid)
+        step = rng.choice(self._chances.size, size, p=self._chances)
+        mean = (step + rng.random(size)) / self._chances.size
         is_single = rng.random(size) < 0.5
         lower = np.where(is_single, rng.uniform(mean, 1), rng.uniform(0, mean))
         upper = rng.uniform(mean, 1)
@@ -82,7 +82,7 @@ class _Populations:
         inside = ((points > 0) & (points < 1)).all(axis=1)
         inside &= points[:, 2] > points[:, 0]
         mean, lower = points[inside, :2].T
-        of_mean = self._steps[(mean * self._steps.size).astype(np.intp)]
+        of_mean = self._chances[(mean * self._chances.size).astype(np.intp)]
         density = np.zeros(len(points))
         density[inside] = of_mean / np.where(lower < mean, mean, 1 - mean) / (1 - mean)
         return density
@@ -127,9 +127,12 @@ def mean_log_likelihood(
     """
     size = len(tables) * _SCATTERS.size * _CENTRES.size
     check_limit("max_array_size", size, "likelihoods", "Use fewer galaxies")
-    area, whole = integral(prior), _by_group(tables, 0)
+    # The prior's probability in each step of its grid.
+    chances = prior[:-1] + prior[1:]
+    chances /= chances.sum()
+    whole = _by_group(tables, 0)
     records = sample_posterior(
-        _Populations(area),
+        _Populations(chances),
         lambda points: _log_likelihood(_mixtures(points), whole),
         np.random.default_rng([_STREAM, seed]),
     )
@@ -138,19 +141,23 @@ def mean_log_likelihood(
     for row in range(len(tables[0])):
         by_group = _by_group(tables, row)
         logs.append(np.concatenate([_log_likelihood(m, by_group) for m in mixtures]))
-    return _smoothed(records[..., 0].ravel(), np.array(logs) - logs[0], area)
+    return _smoothed(records[..., 0].ravel(), np.array(logs) - logs[0], chances)
 
 
 def _smoothed(
-    means: np.ndarray, log_weights: np.ndarray, area: np.ndarray
+    means: np.ndarray, log_weights: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
     """Return the log of the samples' density over the prior's, on an even grid."""
     width = _SMOOTHING * np.ptp(np.quantile(means, [0.25, 0.75]))
     # No finer than the prior is known.
-    steps = min(int(2 / max(width, 1e-9)), area.size - 1)
+    steps = min(int(2 / max(width, 1e-9)), chances.size)
     width = max(width * steps, 1)
     nodes = np.arange(steps + 1)
-    filled, place = np.unique(np.rint(means * steps), return_inverse=True)
+    nearest = np.rint((np.arange(chances.size) + 0.5) * steps / chances.size).astype(
+        int
+    )
+    sampled = nearest[(means * chances.size).astype(np.intp)]
+    filled, place = np.unique(sampled, return_inverse=True)
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
     tiny = np.finfo(float).tiny
     counts = np.log([np.bincount(place, row) + tiny for row in weights])
@@ -160,9 +167,8 @@ def _smoothed(
         kernel = -0.5 * ((nodes[part, None] - filled) / width) ** 2
         density[:, part] = logsumexp(counts[:, None] + kernel, axis=-1)
     # The prior is smoothed alike, so that its steps and the range's ends leave no mark.
-    bounds = (np.arange(steps + 2) - 0.5) / steps
-    mass = np.diff(np.interp(bounds, np.linspace(0, 1, area.size), area))
-    mass = gaussian_filter1d(mass / area[-1], width, mode="constant", truncate=8)
+    mass = np.bincount(nearest, chances, nodes.size)
+    mass = gaussian_filter1d(mass, width, mode="constant", truncate=8)
     return density - np.log(np.maximum(mass, tiny))
 
 

@@ -53,6 +53,14 @@ def test_data_that_say_nothing_give_back_the_prior():
     assert result.pdf(1.01) == 0
 
 
+@pytest.mark.parametrize("centre", [0.05, 0.9])
+def test_a_narrow_prior_keeps_its_shape(centre):
+    prior = stats.norm(centre, 0.002)
+    result = infer([0.5] * 4, 3, prior=prior.pdf)
+    f = prior.ppf(F[1:-1])
+    np.testing.assert_allclose(result.cdf(f), F[1:-1], atol=TOLERANCE)
+
+
 def test_the_mean_scales_with_maximum():
     ratio = np.array([0.05, 0.3, 0.1, 0.6])
     unit, triple = infer(ratio, 0.05), infer(3 * ratio, 0.15, maximum=3)
