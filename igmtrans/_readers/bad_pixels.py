@@ -18,9 +18,14 @@ _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 _SENTINELS = (-99, -999, -9999, -99999)
 
 
+def cell_text(cell: object) -> str:
+    """Return a cell of a text or object column as text."""
+    return cell.decode("latin-1") if isinstance(cell, bytes) else str(cell)
+
+
 def truth_values(cells: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Return a flag column's `numbers`, with 1 and 0 for cells like True and False."""
-    pairs = zip(cells.astype(str), numbers, strict=True)
+    pairs = zip(map(cell_text, cells), numbers, strict=True)
     return np.array([_TRUTH.get(cell.strip().lower(), n) for cell, n in pairs], float)
 
 

@@ -33,7 +33,7 @@ _ROW_NUMBER = r"|index|idx|id|row|unnamed_0"
 # One whole word: "r" may be a band, and "trans_atm" one part of the whole.
 _PLAIN_NAME = (
     r"(log(_?10)?_?)?+([^\W_]{2,}|[fl](?=_(lam|lambda|λ|nu|ν)))"
-    r"(_(lam|lambda|λ|nu|ν|density|curve|total|rest|percent))*"
+    r"(_[fl](?=_(lam|λ|nu|ν)))?(_(lam|lambda|λ|nu|ν|density|curve|total|rest|percent))*"
 )
 _UNIT_EXAMPLES = {
     "wavelength_unit": "'Angstrom', 'nm' or 'Hz'",

@@ -15,7 +15,7 @@ from astropy.io import fits, votable
 from astropy.table import Table
 
 from .._errors import Argument, FileFormatError, LimitError, Remedy, worded
-from .bad_pixels import FLAGS, truth_values
+from .bad_pixels import FLAGS, cell_text, truth_values
 from .cells import to_number
 from .files import check_rows, lines
 from .raw_table import Column, RawTable, meta_key, name_key, shown
@@ -41,10 +41,9 @@ def _reading(label: str, kind: str) -> Iterator[None]:
 
 def _cell_value(cell: Any) -> float | None:
     """Return the number in a cell of text or of Python objects, if it has one."""
-    if isinstance(cell, bytes):
-        cell = cell.decode("latin-1")
-    if isinstance(cell, str):
-        return None if "," in cell else to_number(cell)
+    if isinstance(cell, str | bytes):
+        text = cell_text(cell)
+        return None if "," in text else to_number(text)
     return float(cell) if isinstance(cell, Real | Decimal) else None
 
 
@@ -65,8 +64,7 @@ def to_column(data: Any, heading: str = "") -> Column:
             values = truth_values(cells, values)
         for row in np.flatnonzero(np.isnan(values) & ~np.asarray(mask, bool)):
             if cells[row] is not None and _cell_value(cells[row]) is None:
-                text = cells[row].decode("latin-1") if kind == "S" else str(cells[row])
-                first_text = (int(row), text)
+                first_text = (int(row), cell_text(cells[row]))
                 break
     elif kind not in "iuf" and not (kind == "b" and is_flag):
         return Column(np.full(values.shape[:1], np.nan), name, unit, (0, "not numeric"))

@@ -3,6 +3,8 @@
 import gzip
 import io
 import warnings
+from functools import partial
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -73,9 +75,41 @@ READERS = [
 ]
 
 
-def check(path, data):
+def code_readers(load, formats, **options):
+    def read(path, form):
+        arrays = tabulated(load(path, format=form, curve=0, **options))
+        return arrays if load is igm.load_filter else arrays[:1]
+
+    return [partial(read, form=form) for form in (None, *formats)]
+
+
+CODE_READERS = [
+    *READERS[:3],
+    *code_readers(igm.load_filter, ["cigale", "eazy"]),
+    *code_readers(igm.load_spectrum, ["starburst99", "eazy", "fsps", "sdss", "jwst"]),
+    *code_readers(igm.load_spectrum, ["cloudy", "dja"], z=0, outside="zero"),
+]
+
+
+def code_samples():
+    cases = Path(__file__).parent / "cases"
+    for pattern in ("cigale*", "cloudy*", "eazy*", "fsps*", "sb99*", "sdss*", "nan*"):
+        yield from (path.read_bytes() for path in sorted(cases.glob(pattern)))
+    yield b"LOG (TOTAL) [ERG/SEC/A]\nWAVELENGTH [A] 1Myr 2Myr\n91 25 26\n94 27 28\n"
+    ones = np.ones(3)
+    for name, columns in (
+        ("EXTRACT1D", ["WAVELENGTH", "FLUX", "SURF_BRIGHT", "DQ"]),
+        ("SPEC1D", ["wave", "flux", "err", "mask"]),
+    ):
+        meta, file = {"EXTNAME": name, "GRATING": "PRISM"}, io.BytesIO()
+        table = Table([[1.0, 2, 3], ones, ones, [0, 1, 0]], names=columns, meta=meta)
+        table.write(file, format="fits")
+        yield file.getvalue()
+
+
+def check(path, data, readers=READERS):
     path.write_bytes(data)
-    for read in READERS:
+    for read in readers:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", igm.IGMWarning)
@@ -117,3 +151,9 @@ def test_arbitrary_rows(path, rows):
 @given(damaged(list(samples())))
 def test_damaged_files(path, data):
     check(path, data)
+
+
+@settings(max_examples=200)
+@given(damaged(list(code_samples())))
+def test_damaged_files_of_other_codes(path, data):
+    check(path, data, CODE_READERS)
