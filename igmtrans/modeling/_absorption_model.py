@@ -1,0 +1,126 @@
+"""What the fittable models share: how they take units, from users and from fitters."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.modeling import Fittable1DModel
+from numpy.typing import ArrayLike
+
+from .. import _checks
+
+
+class AbsorptionModel(Fittable1DModel):
+    """A transmission that depends on observed wavelength and on single numbers.
+
+    Parameters are kept as plain numbers in fixed units, because their bounds have no
+    unit, and because samplers such as emcee set them as plain numbers.
+    """
+
+    # `evaluate` converts its own input. This also stops astropy from taking the type
+    # annotations for units.
+    input_units = return_units = None
+
+    _units: ClassVar[dict[str, u.UnitBase]] = {}
+    # A fitter takes the unit off the wavelengths, and leaves it here while it works.
+    _plain_unit = u.AA
+
+    def __init__(self, *values: Any, **kwargs: Any) -> None:
+        super().__init__(*map(self._plain, self.param_names, values), **kwargs)
+        # So that a bad value is refused here, and not in the middle of a fit.
+        self.evaluate(np.ones(1), *self.parameters)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, u.Quantity) and name in self.param_names:
+            value = self._plain(name, value)
+        super().__setattr__(name, value)
+
+    def _plain(self, name: str, value: Any) -> float:
+        """Return a parameter as one number in its fixed unit."""
+        if hasattr(value, "quantity"):  # another model's parameter
+            value = value.value if value.unit is None else value.quantity
+        if isinstance(value, u.Quantity) and name in self._units:
+            unit = self._units[name]
+            if not value.unit.is_equivalent(unit):
+                raise u.UnitsError(
+                    f"{name} must be in {unit} or the like, not {value}."
+                )
+            value = value.to_value(unit)
+        array = _checks.numbers(value, name)
+        if array.size != 1:
+            raise ValueError(
+                f"{name} must be one number, not an array of {array.size}."
+            )
+        return array.item()
+
+    @abstractmethod
+    def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
+        """Return the optical depth at `wave`, in Å."""
+
+    def evaluate(self, x: ArrayLike, *parameters: ArrayLike) -> np.ndarray:
+        """Return the transmission for any parameters, leaving the model's own alone.
+
+        Parameters
+        ----------
+        x : Quantity or array_like
+            Observed wavelengths. Plain numbers are in Å.
+        *parameters : float
+            A value for each of ``param_names``.
+
+        Returns
+        -------
+        ndarray or Quantity
+            The transmission: a dimensionless Quantity if `x` is a Quantity.
+        """
+        has_unit = getattr(x, "unit", None) is not None
+        wave = _checks.wavelengths(x if has_unit else np.asarray(x) * self._plain_unit)
+        values = map(self._plain, self.param_names, parameters)
+        clear = np.exp(-self._depth(wave, *values))
+        return clear << u.one if has_unit else clear
+
+    def _parameter_units_for_data_units(self, *units: Any) -> dict[str, u.UnitBase]:
+        # astropy fits data with units only to models that have this method.
+        return {}
+
+    def without_units_for_data(self, **data: ArrayLike) -> Self:
+        """Return a copy for astropy's fitters, which pass it data without its units.
+
+        Parameters
+        ----------
+        **data : Quantity or array_like
+            The data, by the names of the model's input and output.
+
+        Returns
+        -------
+        Model
+            A copy that takes plain numbers in the unit of the data's wavelengths.
+        """
+        model = self.copy()
+        unit = getattr(data[self.inputs[0]], "unit", None)
+        model._plain_unit = u.AA if unit in (None, u.one) else unit
+        for name in self.param_names:
+            # Assigning a Quantity through a compound model gives a parameter a unit.
+            parameter = getattr(model, name)
+            if parameter.unit is not None:
+                value = self._plain(name, parameter)
+                parameter._set_unit(None, force=True)
+                parameter.value = value
+        return model
+
+    def with_units_from_data(self, **data: ArrayLike) -> Self:
+        """Undo `without_units_for_data` when a fit is done.
+
+        Parameters
+        ----------
+        **data : Quantity or array_like
+            The data, by the names of the model's input and output.
+
+        Returns
+        -------
+        Model
+            A copy that takes plain numbers in Å.
+        """
+        model = self.copy()
+        model._plain_unit = u.AA
+        return model

@@ -1,0 +1,170 @@
+import pickle
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.cosmology import WMAP9
+from astropy.modeling import fitting
+from astropy.modeling.models import PowerLaw1D
+from numpy.testing import assert_allclose, assert_array_equal
+
+import igmtrans as igm
+from igmtrans.modeling import DampingWing1D, Transmission1D, VoigtAbsorber1D
+
+KM_S = u.km / u.s
+WAVE = np.linspace(11500, 15000, 400)
+NOISE = 0.01
+
+
+def product(z, fraction, log_column, continuum=None):
+    model = (
+        (PowerLaw1D(1, 14000, 2) if continuum is None else continuum)
+        * Transmission1D(z)
+        * DampingWing1D(z, fraction, 500 * u.kpc, 6)
+        * VoigtAbsorber1D(z, log_column, 30 * KM_S)
+    )
+    for name in "x_0_0", "bubble_radius_2", "z_end_2", "doppler_3":
+        getattr(model, name).fixed = True
+    model.z_2.tied = model.z_3.tied = lambda m: m.z_1
+    return model
+
+
+def free(model):
+    return fitting.model_to_fit_params(model)[0]
+
+
+@pytest.mark.parametrize("name", ["inoue2014", "harrison2011", "inoue2014_resolved"])
+def test_the_product_is_the_model_with_those_terms(name):
+    extra = [igm.DampingWing(0.4, 5.5, 2 * u.Mpc, WMAP9), igm.VoigtAbsorber(20, 6.5)]
+    wave = np.random.default_rng(1).uniform(7000, 11000, (20, 5))
+    whole = igm.IGMTransmission.preset(name, extra=extra)
+    expected = whole.mean_transmission(wave * u.AA, 7)
+    model = (
+        Transmission1D(7, name)
+        * DampingWing1D(7, 0.4, 2000 * u.kpc, 5.5, cosmology=WMAP9)
+        * VoigtAbsorber1D(6.5, 20, 3e4 * u.m / u.s)
+    )
+    model = pickle.loads(pickle.dumps(model))
+    for x in wave, (wave * u.AA).to(u.um), (wave * u.AA).to(u.THz, u.spectral()):
+        assert_allclose(model(x), expected, rtol=1e-8, atol=1e-300)
+    assert_allclose(model(wave[0, 0]), expected[0, 0])
+    assert_allclose(Transmission1D(7, whole)(wave), expected)
+
+
+def test_quantities_may_be_assigned():
+    wing = DampingWing1D(9)
+    wing.bubble_radius = 500 * u.kpc
+    assert wing.bubble_radius.value == 0.5
+    model = Transmission1D(9) * DampingWing1D(9, 0.7)
+    model.bubble_radius_1 = 300 * u.kpc
+    flux = (Transmission1D(9) * DampingWing1D(9, 0.7, 0.5))(WAVE)
+    model.z_0.fixed = model.z_1.fixed = model.z_end_1.fixed = True
+    best = fitting.TRFLSQFitter()(model, WAVE, flux)
+    assert_allclose(best.bubble_radius_1.value, 0.5, rtol=1e-4)
+
+
+def test_fits_recover_injected_parameters_within_their_errors():
+    truth, rng, pulls = product(9, 0.6, 21.3), np.random.default_rng(2), []
+    for _ in range(12):
+        flux = truth(WAVE) + rng.normal(0, NOISE, WAVE.size)
+        fitter = fitting.TRFLSQFitter()
+        start = product(8.99, 0.4, 21)
+        best = fitter(start, WAVE, flux, weights=np.full(WAVE.size, 1 / NOISE))
+        assert best.z_1 == best.z_2 == best.z_3
+        errors = np.sqrt(np.diag(fitter.fit_info["param_cov"]))
+        pulls.append((free(best) - free(truth)) / errors)
+    assert np.abs(pulls).max() < 4
+    # Twelve fits give each parameter's scatter to 20%.
+    assert 0.6 < np.sqrt(np.mean(np.square(pulls))) < 1.4
+
+
+@pytest.mark.parametrize("unit", [u.AA, u.um])
+@pytest.mark.parametrize("pivot", [u.AA, u.nm])
+@pytest.mark.parametrize("continuum_first", [True, False])
+def test_fits_of_data_with_units(unit, pivot, continuum_first):
+    def build(amplitude, log_column):
+        continuum = PowerLaw1D(amplitude * u.uJy, (14000 * u.AA).to(pivot), 0)
+        continuum.x_0.fixed = True
+        host = VoigtAbsorber1D(9, log_column, fixed={"z": True, "doppler": True})
+        wing = DampingWing1D(9, fixed=dict.fromkeys(DampingWing1D.param_names, True))
+        return continuum * host * wing if continuum_first else host * wing * continuum
+
+    wave = (WAVE * u.AA).to(unit)
+    flux = build(2, 21.5)(wave)
+    best = fitting.TRFLSQFitter()(build(1, 21), wave, flux)
+    assert_allclose(best(wave), flux, atol=1e-5 * u.uJy)
+    host = best[1 if continuum_first else 0]
+    assert_allclose(host(WAVE), VoigtAbsorber1D(9, 21.5)(WAVE), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
+@pytest.mark.parametrize(
+    "fitter", ["TRFLSQFitter", "DogBoxLSQFitter", "LevMarLSQFitter", "SLSQPLSQFitter"]
+)
+@pytest.mark.parametrize(("power", "bound"), [(2, 1), (-0.2, 0)])
+def test_a_fitter_may_end_on_a_bound(fitter, power, bound):
+    wave = WAVE[WAVE > 12200]
+    flux = DampingWing1D(9, 1)(wave) ** power
+    start = DampingWing1D(9, 0.5, fixed={"z": True, "z_end": True})
+    best = getattr(fitting, fitter)()(start, wave, flux)
+    if bound:
+        assert_allclose(best.parameters[1:3], [1, 0], atol=1e-3)
+    else:
+        assert_allclose(best(wave), 1, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "model", [Transmission1D(9), DampingWing1D(9), VoigtAbsorber1D(9)], ids=type
+)
+def test_every_bound_gives_a_transmission(model):
+    for name in model.param_names:
+        for bound in model.bounds[name]:
+            edge = model.copy()
+            setattr(edge, name, 1e5 if bound is None else bound)
+            clear = edge(np.geomspace(100, 1e8, 300))
+            assert np.all((clear >= 0) & (clear <= 1))
+
+
+def test_emcee_recovers_injected_parameters():
+    emcee = pytest.importorskip("emcee")
+    model, rng = product(9, 0.6, 21.3), np.random.default_rng(3)
+    model.alpha_0.fixed = model.amplitude_0.fixed = model.z_1.fixed = True
+    truth, flux = free(model), model(WAVE) + rng.normal(0, NOISE, WAVE.size)
+
+    def log_probability(values):
+        if not 0 <= values[0] <= 1:
+            return -np.inf
+        fitting.fitter_to_model_params(model, values)
+        return -0.5 * np.sum(((model(WAVE) - flux) / NOISE) ** 2)
+
+    sampler = emcee.EnsembleSampler(6, 2, log_probability)
+    sampler.random_state = np.random.RandomState(1).get_state()
+    sampler.run_mcmc(rng.normal([0.4, 21], 0.1, (6, 2)), 150)
+    chain = sampler.get_chain(discard=70, flat=True)
+    assert np.all(abs(chain.mean(0) - truth) < 3 * chain.std(0))
+    assert np.all(chain.std(0) < 0.1)
+
+
+def test_evaluate_leaves_the_model_alone():
+    host = VoigtAbsorber1D(9, 21)
+    assert_array_equal(host.evaluate(WAVE, 9, 22, 30), VoigtAbsorber1D(9, 22)(WAVE))
+    assert host.log_column == 21
+
+
+@pytest.mark.parametrize(
+    ("make", "kind", "message"),
+    [
+        (lambda: Transmission1D(-1), ValueError, "redshift"),
+        (lambda: Transmission1D([2, 3]), ValueError, "one number"),
+        (lambda: Transmission1D(3, "inoue"), ValueError, "Did you mean"),
+        (lambda: Transmission1D(3, igm.InoueForest()), TypeError, "model must be"),
+        (lambda: Transmission1D(3)(5 * u.kg), u.UnitsError, "must be a wavelength"),
+        (lambda: Transmission1D(3)(np.nan), ValueError, "positive and finite"),
+        (lambda: DampingWing1D(9, 50), ValueError, "at most 1"),
+        (lambda: DampingWing1D(9, 1, 2 * u.s), u.UnitsError, "must be in Mpc"),
+        (lambda: VoigtAbsorber1D(9, 1e21), ValueError, "at most 25"),
+    ],
+)
+def test_bad_input(make, kind, message):
+    with pytest.raises(kind, match=message):
+        make()

@@ -1,0 +1,206 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy import nddata
+from astropy.table import Column, MaskedColumn
+from astropy.utils.masked import Masked
+from numpy.testing import assert_allclose, assert_array_equal
+from synphot import BlackBodyNorm1D, SourceSpectrum
+
+import igmtrans as igm
+
+MODEL = igm.IGMTransmission()
+RESOLVED = igm.IGMTransmission.preset("inoue2014_resolved")
+WAVE = np.arange(3400.0, 5400, 2) * u.AA
+MEAN = MODEL.mean_transmission(WAVE, 3).value
+FLUX = 2 + np.sin(WAVE.value / 50)
+
+
+def prism(wavelength):
+    return 30 * (wavelength / (0.35 * u.um)) ** 3
+
+
+def direct(wave, product, centres, power):
+    """Smooth by brute force on a fine, even grid."""
+    found = []
+    for centre, r in zip(centres, np.broadcast_to(power, len(centres)), strict=True):
+        profile = 0.5 ** ((2 * r * np.log(wave / centre)) ** 2) / wave
+        found.append(profile @ product / profile.sum())
+    return found
+
+
+@pytest.mark.parametrize(
+    "flux",
+    [
+        FLUX,
+        FLUX * u.uJy,
+        np.outer([1, 2], FLUX) * u.Jy,
+        np.ma.array(FLUX, mask=FLUX > 2.9),
+        Masked(FLUX * u.Jy, mask=FLUX > 2.9),
+        Column(FLUX, unit="Jy"),
+        MaskedColumn(FLUX, unit="Jy", mask=FLUX > 2.9),
+    ],
+    ids=lambda flux: type(flux).__name__,
+)
+def test_a_pair_keeps_its_kind(flux):
+    before = np.array(flux)
+    wave, found = MODEL.attenuate((WAVE.to(u.um), flux), 3)
+    assert (type(found), wave.unit) == (type(flux), u.um)
+    for name in "unit", "mask":
+        assert np.all(getattr(found, name, None) == getattr(flux, name, None))
+    assert_allclose(np.asarray(found), before * MEAN, rtol=1e-9)
+    assert_array_equal(np.asarray(flux), before)
+
+
+def test_magnitudes_grow_fainter():
+    found = MODEL.attenuate((WAVE, np.full(WAVE.size, 25) * u.ABmag), 3)[1]
+    assert_allclose(found.to_value(u.ABmag), 25 - 2.5 * np.log10(MEAN))
+
+
+def test_sightlines_are_sampled_and_forests_averaged():
+    line = MODEL.sample(3, 1, rng=1)[0]
+    found = MODEL.attenuate((WAVE, FLUX), line)[1]
+    assert_allclose(found, FLUX * MODEL.transmission(WAVE, line))
+    line, wave = RESOLVED.sample(3, 1, rng=1)[0], WAVE[500:600]
+    fine = wave[:, None] + np.linspace(-0.995, 0.995, 200) * u.AA
+    expected = RESOLVED.transmission(fine, line).mean(axis=1)
+    for power in None, 1e5:
+        spectrum = wave[::-1], np.ones(100)
+        found = RESOLVED.attenuate(spectrum, line, resolving_power=power)[1]
+        assert_allclose(found[::-1], expected, atol=3e-3)
+
+
+@pytest.mark.parametrize("power", [100, 2000, prism])
+@pytest.mark.parametrize("source", ["mean", "forest"])
+def test_the_product_is_smoothed(power, source):
+    def flux(wave):
+        return 1 + 30 * np.exp(-0.5 * ((wave - 4864) / 2) ** 2)
+
+    wave, fine = np.arange(4300, 5400, 0.05), np.arange(4300.005, 5400, 0.01)
+    if source == "mean":
+        model, source, clear = MODEL, 3, MODEL.mean_transmission(fine * u.AA, 3)
+    else:
+        model, source = RESOLVED, RESOLVED.sample(3, 1, rng=2)[0]
+        clear = model.transmission(fine * u.AA, source)
+    found = model.attenuate((wave * u.AA, flux(wave)), source, resolving_power=power)[1]
+    some = slice(9000, 13000, 50)
+    r = prism(wave[some] * u.AA).to_value("") if power is prism else power
+    expected = direct(fine, flux(fine) * clear.value, wave[some], r)
+    assert_allclose(found[some], expected, rtol=1e-3, atol=5e-4)
+
+
+def test_a_flat_spectrum_gives_the_smoothed_transmission_in_any_order():
+    wave = np.random.default_rng(1).permutation(WAVE.value) * u.AA
+    axis = wave.to(u.THz, u.spectral())
+    found = MODEL.attenuate((axis, np.ones(wave.size)), 3, resolving_power=80)[1]
+    assert_allclose(found, MODEL.smoothed_transmission(wave, 3, 80), atol=2e-4)
+
+
+def test_bad_pixels_do_not_spread():
+    flux = np.ma.array(np.ones(WAVE.size), mask=False)
+    clean = MODEL.attenuate((WAVE, flux), 3, resolving_power=100)[1]
+    flux[[100, 500]] = np.nan, 1e9
+    flux.mask[500] = True
+    found = MODEL.attenuate((WAVE, flux), 3, resolving_power=100)[1]
+    clean[100] = np.nan
+    assert_allclose(found.data, clean.data)
+    assert found.mask[500]
+
+
+@pytest.mark.parametrize("power", [None, 100])
+@pytest.mark.parametrize(
+    "kind",
+    [nddata.StdDevUncertainty, nddata.VarianceUncertainty, nddata.InverseVariance],
+)
+def test_specutils_spectra(kind, power):
+    specutils = pytest.importorskip("specutils")
+    errors = nddata.StdDevUncertainty(0.1 * FLUX * u.uJy).represent_as(kind)
+    spectrum = specutils.Spectrum(
+        flux=FLUX * u.uJy,
+        spectral_axis=WAVE.to(u.um),
+        uncertainty=errors,
+        mask=WAVE.value == 3400,
+        meta={"target": ["a"]},
+        redshift=3,
+    )
+    found = MODEL.attenuate(spectrum, 3, resolving_power=power)
+    assert (type(found), type(found.uncertainty)) == (type(spectrum), kind)
+    assert (found.meta, found.redshift) == (spectrum.meta, spectrum.redshift)
+    assert_array_equal(found.spectral_axis, spectrum.spectral_axis)
+    assert_array_equal(found.mask, spectrum.mask)
+    pair = WAVE, Masked(FLUX * u.uJy, spectrum.mask)
+    expected = MODEL.attenuate(pair, 3, resolving_power=power)[1].unmasked
+    assert_allclose(found.flux, expected, rtol=1e-6)
+    clear = MODEL.smoothed_transmission(WAVE, 3, power).value if power else MEAN
+    sigma = found.uncertainty.represent_as(nddata.StdDevUncertainty).quantity
+    assert_allclose(sigma, 0.1 * FLUX * clear * u.uJy, rtol=1e-3)
+    assert_array_equal(spectrum.flux.value, FLUX)
+    assert_array_equal(spectrum.uncertainty.array, errors.array)
+
+
+def test_specutils_cubes_and_odd_uncertainties():
+    specutils = pytest.importorskip("specutils")
+    flux = np.outer(FLUX, [1, 2]) * u.Jy
+    weights = nddata.InverseVariance(np.outer(FLUX, [0, 1]))
+    cube = specutils.Spectrum(flux=flux, spectral_axis=WAVE, uncertainty=weights)
+    dark = igm.IGMTransmission(extra=[igm.VoigtAbsorber(22)])
+    found = dark.attenuate(cube, 3)
+    assert_allclose(found.flux, flux * dark.mean_transmission(WAVE, 3)[:, None])
+    assert_array_equal(found.uncertainty.array[0], [0, np.inf])
+    cube.uncertainty = nddata.UnknownUncertainty(flux.value)
+    with pytest.warns(igm.IGMWarning, match="not scaled"):
+        MODEL.attenuate(cube, 3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: igm.galaxy(igm.bpass(10 * u.Myr), lya_ew=50 * u.AA),
+        lambda: igm.galaxy(igm.power_law(), lya_ew=50 * u.AA),
+        lambda: SourceSpectrum(BlackBodyNorm1D, temperature=3e4),
+    ],
+)
+def test_synphot_spectra(make):
+    spectrum = make()
+    spectrum.z, spectrum.meta["target"] = 3, "a"
+    found = MODEL.attenuate(spectrum, 3)
+    assert (type(found), found.meta["target"]) == (SourceSpectrum, "a")
+    assert_allclose(found(WAVE), spectrum(WAVE) * MEAN, rtol=2e-4)
+    fine = np.arange(4000.01, 5800, 0.02) * u.AA
+    product = (spectrum(fine) * MODEL.mean_transmission(fine, 3)).value
+    expected = direct(fine.value, product, WAVE.value[600:900:10], 100)
+    found = MODEL.attenuate(spectrum, 3, resolving_power=100)
+    assert_allclose(found(WAVE[600:900:10]).value, expected, rtol=2e-3)
+
+
+def test_a_synphot_table_keeps_its_range():
+    spectrum = igm.load_spectrum(([1000, 1300] * u.AA, [1, 1] * u.Jy))
+    spectrum.z = 2.7
+    for power in None, prism:
+        found = MODEL.attenuate(spectrum, 2.7, resolving_power=power)
+        assert_allclose(found.waveset[[0, -1]].value, [3700, 4810])
+        assert np.all(found(found.waveset) > 0)
+        assert set(MODEL.references) <= set(found.meta["igmtrans"]["references"])
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "source", "power", "kind", "message"),
+    [
+        (FLUX, 3, None, TypeError, "spectrum must be"),
+        ((WAVE.value, FLUX), 3, None, u.UnitTypeError, "needs a unit"),
+        ((WAVE, FLUX[1:]), 3, None, ValueError, "shapes are"),
+        ((WAVE, FLUX * u.mag), 3, None, u.UnitsError, "no zero point"),
+        ((WAVE, ["a"] * WAVE.size), 3, None, TypeError, "real numbers"),
+        ((WAVE, FLUX), [3, 4], None, ValueError, "one redshift"),
+        ((WAVE, FLUX), MODEL.sample(3, 2, rng=1), None, TypeError, "one sightline"),
+        ((WAVE, FLUX), 3, 0, ValueError, "at least 1"),
+        ((WAVE, FLUX), 3, lambda w: w, u.UnitsError, "plain number"),
+        ((WAVE, FLUX), 3, lambda w: [1, 2], ValueError, "one value for each"),
+        ((WAVE, FLUX), 3, lambda w: 4000 - w.value, ValueError, "is 0 at 4000 Å"),
+        ((WAVE, FLUX), 3, 1e7, igm.LimitError, "lower resolving power"),
+        ((WAVE[[0, 0, 1]], FLUX[:3]), 3, 100, ValueError, "all different"),
+    ],
+)
+def test_bad_input(spectrum, source, power, kind, message):
+    with pytest.raises(kind, match=message):
+        MODEL.attenuate(spectrum, source, resolving_power=power)
