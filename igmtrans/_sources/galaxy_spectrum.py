@@ -122,7 +122,7 @@ def galaxy(
         changes.append(
             f"Ly-alpha EW={width:g} Angstrom (FWHM {fwhm:g} km/s, at {offset:+g} km/s)"
         )
-        model = model + _line(model, width, fwhm, offset, record["name"])
+        model = model + _line(model, width, fwhm, offset, record)
     if not changes:
         return spectrum
 
@@ -199,14 +199,14 @@ def _velocity(value: Any, name: str, least: float) -> float:
 
 
 def _line(
-    continuum: Any, width: float, fwhm: float, offset: float, name: str
+    continuum: Any, width: float, fwhm: float, offset: float, record: dict[str, Any]
 ) -> EmissionLine:
     """Return Ly-alpha with an equivalent `width`, in Å, against the `continuum`."""
     centre = WAVELENGTHS[0] * (1 + offset / LIGHT_SPEED)
     sigma = centre * fwhm / LIGHT_SPEED / _FWHM_IN_SIGMAS
     low = min(centre + sigma * _LINE_NODES[0], _CONTINUUM[0])
     high = max(centre + sigma * _LINE_NODES[-1], _CONTINUUM[1])
-    first, last = _covered(continuum)
+    name, (first, last) = record["name"], _covered(continuum)
     if first > low or last < high:
         raise worded(
             ValueError,
@@ -214,6 +214,14 @@ def _line(
             f" needs a spectrum that covers {low:.0f} to {high:.0f} Å, but {name!r} "
             f"covers only {first:.6g} to {last:.6g} Å.",
         )
+    for start, stop in record.get("gaps", ()):
+        if start < _CONTINUUM[1] and stop > _CONTINUUM[0]:
+            raise worded(
+                ValueError,
+                Argument("lya_ew"),
+                f" refers to the continuum from {_CONTINUUM[0]:g} to {_CONTINUUM[1]:g} "
+                f"Å, but {name!r} has a gap from {start:.6g} to {stop:.6g} Å.",
+            )
     knots = get_waveset(continuum)
     wave = log_grid(*_CONTINUUM, 2.0**-14, np.empty(0) if knots is None else knots)
     # Photon flux over wavelength is f_lambda, but for a constant that cancels.

@@ -9,6 +9,7 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks
+from .._broadband.cell_curves import warn_if_narrow
 from .._errors import IGMWarning
 from .._numerics import log_grid
 from .._sightlines.containers import Sightline, Sightlines
@@ -150,7 +151,9 @@ class _View(NamedTuple):
         """Return the smoothed product of the transmission and each row of `flux`."""
         gas = gas_of(self.model)
         edges = spread.cells(wave, gas.breaks(self.z, mean=False))
-        clear = averaging.binned(gas, edges, self.source)
+        if self.has_lines and gas.is_broadband:
+            warn_if_narrow("A resolution element", spread.wave, spread.widths, self.z)
+        clear = averaging.average(gas, self.source, lambda z: edges, edges.size - 1)
         return spread.smooth(edges, clear, wave, flux)
 
 

@@ -72,8 +72,9 @@ class LineSpread:
         self, wave: np.ndarray, sigma: np.ndarray, pixels: np.ndarray | float = 0
     ) -> None:
         self._x, self._sigma = np.log(wave), sigma
-        spare = np.maximum(pixels**2 - (_FWHM_IN_SIGMAS * sigma) ** 2, 0)
-        self._half_top = np.sqrt(spare) / 2
+        fwhm = _FWHM_IN_SIGMAS * sigma
+        self.wave, self.widths = wave, np.maximum(pixels, fwhm)
+        self._half_top = np.sqrt(self.widths**2 - fwhm**2) / 2
         reach = _REACH * sigma + self._half_top
         low, high = self._x - reach, self._x + reach
         span = np.concatenate([[low.min()], self._x, [high.max()]])

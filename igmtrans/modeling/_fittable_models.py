@@ -61,7 +61,8 @@ class Transmission1D(AbsorptionModel):
             model = IGMTransmission.preset(model)
         if not isinstance(model, IGMTransmission):
             raise TypeError(
-                f"model must be an IGMTransmission or a preset's name, not {model!r:.60}."
+                "model must be an IGMTransmission or a preset's name, "
+                f"not {model!r:.60}."
             )
         self._igm = model
         super().__init__(z, **kwargs)

@@ -220,3 +220,12 @@ def test_quasar_has_no_break_and_is_cited():
     assert_allclose(*flam(quasar, [900, 925]), rtol=0.05)
     assert len(igm.Photometer(quasar, "lsst_u").references) >= 4
     assert "Lusso" in quasar.meta["igmtrans"]["references"][0]
+
+
+def test_gaps_in_the_stars_are_kept():
+    wave = np.arange(1000, 2000, 10.0)
+    stars = igm.load_spectrum((wave * u.AA, np.where(wave == 1280, np.nan, 1) * u.Jy))
+    dusty = igm.galaxy(stars, ebv=0.1)
+    assert dusty.meta["igmtrans"]["gaps"] == stars.meta["igmtrans"]["gaps"] != []
+    with pytest.raises(ValueError, match="has a gap from 1270 to 1290"):
+        igm.galaxy(stars, lya_ew=20 * u.AA)

@@ -204,3 +204,13 @@ def test_a_synphot_table_keeps_its_range():
 def test_bad_input(spectrum, source, power, kind, message):
     with pytest.raises(kind, match=message):
         MODEL.attenuate(spectrum, source, resolving_power=power)
+
+
+def test_broadband_sightlines_warn_only_of_narrow_pixels():
+    model = RESOLVED.broadband()
+    line, flat = model.sample(3, 1, rng=1)[0], (WAVE, np.ones(WAVE.size))
+    found = model.attenuate(flat, line, resolving_power=50)[1]
+    assert_allclose(found, model.smoothed_transmission(WAVE, line, 50), atol=5e-4)
+    for power in None, 3000:
+        with pytest.warns(igm.IGMWarning, match="km/s"):
+            model.attenuate(flat, line, resolving_power=power)
