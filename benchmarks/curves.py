@@ -1,16 +1,22 @@
 """Benchmarks of transmission curves."""
 
 import tempfile
+from functools import partial
 
 import astropy.units as u
 import numpy as np
 from measure import at_most, faster, python, race, within
+from scipy.special import voigt_profile
 
 import igmtrans as igm
+from igmtrans._absorbers import hydrogen
 
 # Wholly below the Lyman limit of a source at z = 3, where sightlines differ.
 BLUE = np.linspace(1000, 3640, 5000) * u.AA
 WAVE = np.linspace(1000, 9000, 5000) * u.AA
+# The 14,400 pixels of taoistmc's example, in the source's frame.
+REST = np.arange(600, 1500, 0.0625) * u.AA
+LINE_AREA = 0.026540  # pi e^2 / (m c), in cm^2/s
 
 
 def many_curves():
@@ -54,21 +60,68 @@ def against_eazy():
     yield at_most(job, "one eazy call", ours, theirs, 1)
 
 
-def against_taoistmc():
+def taoistmc_peer():
     from importlib.resources import files
 
     import taoistmc
 
-    peer = taoistmc.TaoistMc.from_yaml(files("taoistmc") / "data/starter_config.yaml")
+    return taoistmc.TaoistMc.from_yaml(files("taoistmc") / "data/starter_config.yaml")
+
+
+def taoistmc_forest(peer):
     settings = peer.config.sightline_config
     distant, near = (
         [igm.PowerLaw(s.log_N_min, s.log_N_max, s.beta, s.log_A, s.gamma) for s in part]
         for part in (settings.igm_segments, settings.cgm_segments)
     )
-    model = igm.IGMTransmission(
+    return igm.IGMTransmission(
         igm.PowerLawForest(distant, cgm=near), forest=None, diffuse=None
     )
-    wave = np.arange(2400, 6000, 0.25) * u.AA
+
+
+def sightlines_job(model, z):
+    """Return the job of drawing 40 sightlines and finding their transmission."""
+    wave = REST * (1 + z)
+    return lambda: model.transmission(wave, model.sample(z, 40, rng=1))
+
+
+def continuum_depth(wave, line):
+    edges = hydrogen.LIMIT * (1 + line.z)
+    sums = np.append(np.cumsum((line.tau / edges**3)[::-1])[::-1], 0)
+    return sums[np.searchsorted(edges, wave, "right")] * wave**3
+
+
+def line_error(model, z):
+    """Check 100 partly clear pixels of a sightline against scipy's Voigt profiles."""
+    line = model.sample(z, 1, rng=1)[0]
+    curve = model.transmission(REST * (1 + z), line).value
+    partly = np.flatnonzero((curve > 0.02) & (curve < 0.98))
+    pixels = partly[:: partly.size // 100]
+    wave = REST.value[pixels] * (1 + z)
+    light = hydrogen.LIGHT_SPEED * 1e13  # Å/s
+    frequency = light * (1 + line.z[:, None]) / wave
+    spread = line.doppler.value[:, None] / hydrogen.LIGHT_SPEED / np.sqrt(2)
+    tau = continuum_depth(wave, line)
+    atom = hydrogen.WAVELENGTHS, hydrogen.STRENGTHS, hydrogen.DECAY_RATES
+    for centre, strength, rate in zip(light / atom[0], *atom[1:], strict=True):
+        profile = voigt_profile(frequency - centre, centre * spread, rate / (4 * np.pi))
+        tau += LINE_AREA * strength * line.column_density.value @ profile
+    return within(np.abs(curve[pixels] - np.exp(-tau)).max(), 1e-3, "A sightline")
+
+
+def direct_k_corrections(camera, line):
+    """Return each band's dimming in magnitudes, by summing each line on a fine grid."""
+    wave = np.exp(np.arange(np.log(2900), np.log(12000), 2.0**-17))
+    absorbers = line.z, line.column_density.value, line.doppler.value
+    tau = hydrogen.LineGrid(wave).depth(*absorbers) + continuum_depth(wave, line)
+    photons = camera.spectrum(wave / (1 + line.z_source)).value * wave
+    weights = np.array([photons * band(wave).value for band in camera.bands.values()])
+    return -2.5 * np.log10(weights @ np.exp(-tau) / weights.sum(axis=1))
+
+
+def against_taoistmc():
+    peer = taoistmc_peer()
+    model, wave = taoistmc_forest(peer), REST * 4
     depths = []
     with tempfile.TemporaryDirectory() as folder:
         config = peer.config
@@ -76,7 +129,7 @@ def against_taoistmc():
         config.output_dir = folder
         peer.run(3.0, 1)  # compiles it
         ours, theirs = race(
-            lambda: model.transmission(wave, model.sample(3, 40, rng=1)),
+            sightlines_job(model, 3),
             lambda: depths.append(peer.run(3.0, 1)[0]),
             rounds=3,
         )
@@ -86,7 +139,37 @@ def against_taoistmc():
     gap = abs(np.exp(-np.array(depths))[:, forest].mean() - means.mean())
     within(gap, 4 * means.std() * np.sqrt(1 / 3 + 1 / 40), "The forest's mean")
     job = "A resolved z = 3 sightline, 14,400 pixels, one core"
-    yield faster(job, "taoistmc, warm", ours / 40, theirs, 200)
+    note = f"; within {line_error(model, 3)}"
+    yield faster(job, "taoistmc, warm", ours / 40, theirs, 2000, note)
+
+
+def resolved_at_high_redshift():
+    models = {
+        "taoistmc's forest": taoistmc_forest(taoistmc_peer()),
+        "inoue2014_resolved": igm.IGMTransmission.preset("inoue2014_resolved"),
+    }
+    for name, model in models.items():
+        high, low = race(sightlines_job(model, 7), sightlines_job(model, 3))
+        note = f"; within {line_error(model, 7)}"
+        job = f"A resolved z = 7 sightline, 14,400 pixels, {name}"
+        yield at_most(job, "one at z = 3", high / 40, low / 40, 3, note)
+
+
+def resolved_bands():
+    bands = ["lsst_u", "lsst_g", "lsst_r", "lsst_i"]
+    for name in ("inoue2014_resolved", "inoue2008_resolved"):
+        camera = igm.Photometer(igm.bpass(100 * u.Myr), bands, model=name)
+        line = camera.model.sample(5.5, 1, rng=1)[0]
+        ours, theirs = race(
+            partial(camera.simulate, 5.5, 40, rng=1),
+            partial(direct_k_corrections, camera, line),
+            rounds=3,
+        )
+        found = [camera.observe(line).k_correction(band).value for band in bands]
+        error = np.abs(np.ravel(found) - direct_k_corrections(camera, line)).max()
+        note = f"; within {within(error, 1e-3, 'A magnitude')} mag"
+        job = f"A z = 5.5 sightline of {name} through LSST ugri"
+        yield faster(job, "summing each line", ours / 40, theirs, note=note)
 
 
 def start_up():

@@ -8,6 +8,17 @@ from .poisson_process import poisson_points
 
 Function = Callable[[np.ndarray], np.ndarray]
 
+# A slope of -1 integrates to a logarithm, which is the limit of expm1(p*t)/p.
+_NEARLY_ZERO = 1e-100
+# With up to this many knots, comparing with each is quicker than a search.
+_FEW_KNOTS = 4
+# The step in ln(1 + z) of the cells on which any dN/dz is integrated.
+_STEP = 2.0**-12
+# A cell is halved, up to so many times, while its error is above these.
+_HALVINGS, _RELATIVE_ERROR, _ABSOLUTE_ERROR = 24, 1e-5, 1e-14
+# Noise is rough everywhere, and splitting would never end.
+_MOST_ROUGH_CELLS = 2**17
+
 
 class BrokenPowerLaw:
     """A continuous density of x with `slopes[i]` from `knots[i]` on.
@@ -24,8 +35,7 @@ class BrokenPowerLaw:
     ) -> None:
         self.knots = np.asarray(knots, float)
         self._power = np.asarray(slopes, float) + 1
-        # A slope of -1 integrates to a logarithm, which is the limit of expm1(p*t)/p.
-        self._power[self._power == 0] = 1e-100
+        self._power[self._power == 0] = _NEARLY_ZERO
         widths = np.diff(np.log(self.knots))
         # The density per unit ln x at each knot.
         self._height = np.exp(np.append(0, np.cumsum(self._power[:-1] * widths)))
@@ -34,7 +44,16 @@ class BrokenPowerLaw:
         self._below = np.append(0, np.cumsum(pieces / self._power[:-1]))
 
     def _piece(self, starts: np.ndarray, x: np.ndarray) -> np.ndarray | int:
-        return np.searchsorted(starts[1:], x, "right") if starts.size > 1 else 0
+        """Return the piece that holds each `x`, where the pieces have `starts`."""
+        if starts.size == 1:
+            return 0
+        later = x >= starts[1]
+        if starts.size <= _FEW_KNOTS:
+            return sum((x >= start for start in starts[2:]), later.astype(np.intp))
+        # Most columns of a steep law lie in its first piece, and need no search.
+        piece, where = np.zeros(np.shape(x), np.intp), np.flatnonzero(later)
+        piece.put(where, np.searchsorted(starts[1:], np.take(x, where), "right"))
+        return piece
 
     def density(self, x: np.ndarray) -> np.ndarray:
         """Return the density at `x`."""
@@ -50,7 +69,7 @@ class BrokenPowerLaw:
     def inverse(self, total: np.ndarray) -> np.ndarray:
         """Return the x at which the integral reaches `total`."""
         i = self._piece(self._below, total)
-        growth = (total - self._below[i]) * (self._power[i] / self._height[i])
+        growth = (total - self._below[i]) * (self._power / self._height)[i]
         return self.knots[i] * np.exp(np.log1p(growth) / self._power[i])
 
 
@@ -77,8 +96,7 @@ class RedshiftPowerLaw:
 
 def redshift_nodes(z_max: float) -> np.ndarray:
     """Return redshifts from 0 to `z_max`, on a grid that does not depend on it."""
-    step = 2.0**-12
-    nodes = np.expm1(step * np.arange(np.log1p(z_max) // step + 1))
+    nodes = np.expm1(_STEP * np.arange(np.log1p(z_max) // _STEP + 1))
     return np.append(nodes[nodes < z_max], z_max)
 
 
@@ -90,13 +108,12 @@ class IntegratedDensity:
         nodes = redshift_nodes(z_max)
         low, high = nodes[:-1], nodes[1:]
         starts, parts = [low[:0]], [low[:0]]
-        for level in range(25):
+        for level in range(_HALVINGS + 1):
             if not low.size:
                 break
             part, error = self._simpson(low, high)
-            rough = error > 1e-5 * part + 1e-14
-            # Noise is rough everywhere, and splitting would never end.
-            if level == 24 or np.count_nonzero(rough) > 2**17:
+            rough = error > _RELATIVE_ERROR * part + _ABSOLUTE_ERROR
+            if level == _HALVINGS or np.count_nonzero(rough) > _MOST_ROUGH_CELLS:
                 rough[:] = False
             starts.append(low[~rough])
             parts.append(part[~rough])

@@ -8,6 +8,9 @@ import numpy as np
 
 from .._numerics import offsets_of
 
+# With this many absorbers each, sightlines are quicker to merge one at a time.
+_LONG = 400
+
 
 @dataclass(frozen=True, eq=False)
 class Draw:
@@ -67,7 +70,10 @@ class Draw:
 
     def keep(self, mask: np.ndarray) -> "Draw":
         """Return the same sightlines with only the absorbers in `mask`."""
-        counts = np.diff(offsets_of(mask)[self.offsets])
+        dropped = np.flatnonzero(~mask)
+        if not dropped.size:
+            return self
+        counts = self.counts - np.diff(np.searchsorted(dropped, self.offsets))
         return Draw.of(counts, [array[mask] for array in self.values], self.keys)
 
 
@@ -83,8 +89,28 @@ def concatenate(draws: Sequence[Draw]) -> Draw:
 
 def overlay(draws: Sequence[Draw]) -> Draw:
     """Return sightlines that each hold their absorbers from all of `draws`."""
+    counts = np.sum([draw.counts for draw in draws], axis=0)
+    if counts.sum() > _LONG * counts.size:
+        return Draw(counts, *_merge_each(draws, offsets_of(counts)))
     owner = np.concatenate([draw.owner for draw in draws])
     joined = concatenate(draws)
     order = np.lexsort((joined.z, owner))
-    counts = np.sum([draw.counts for draw in draws], axis=0)
     return Draw(counts, *(array[order] for array in joined.values))
+
+
+def _merge_each(draws: Sequence[Draw], offsets: np.ndarray) -> list[np.ndarray]:
+    """Return the values of `overlay`, whose sightlines start at `offsets`."""
+    fields = list(zip(*(draw.values for draw in draws), strict=True))
+    merged = [np.empty(offsets[-1]) for _ in fields]
+    for i in range(offsets.size - 1):
+        parts = [slice(draw.offsets[i], draw.offsets[i + 1]) for draw in draws]
+        # A stable sort merges the sorted runs of redshifts in linear time.
+        order = np.argsort(_join(fields[0], parts), kind="stable")
+        for field, whole in zip(fields, merged, strict=True):
+            row = whole[offsets[i] : offsets[i + 1]]
+            _join(field, parts).take(order, out=row, mode="clip")
+    return merged
+
+
+def _join(arrays: Sequence[np.ndarray], parts: Sequence[slice]) -> np.ndarray:
+    return np.concatenate([x[part] for x, part in zip(arrays, parts, strict=True)])

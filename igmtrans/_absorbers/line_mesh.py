@@ -20,14 +20,14 @@ from .hydrogen import LIGHT_SPEED, PEAKS, WAVELENGTHS, LineGrid, cross_section
 
 # With fewer absorbers than this, it is quicker to sum their lines one by one.
 _FEWEST = 32
-# Steps of the mesh are 2**(-rung / _RUNGS), which is from 0.9 to 29 km/s.
-_RUNGS, _COARSEST, _FINEST = 3, 40, 55
+# Steps of the mesh are 2**(-rung / _RUNGS), which is from 1 to 26 km/s.
+_RUNGS, _COARSEST, _FINEST = 4, 54, 73
 # Doppler parameters, in steps: of the series, of the last blur, and the range that the
 # mesh takes. A sum over the mesh is off by 2 exp(-pi^2 / (1/b1^2 + 1/b2^2)).
-_SERIES_WIDTH, _OUTPUT_WIDTH, _NARROWEST, _WIDEST = 1.1, 1.02, 2.2, 40.0
+_SERIES_WIDTH, _OUTPUT_WIDTH, _NARROWEST, _WIDEST = 1.1, 1.02, 2.16, 40.0
 _TAPS = 8
 # The share of absorbers that may be too narrow for the mesh, and summed one by one.
-_NARROW_SHARE = 1e-3
+_NARROW_SHARE = 2e-3
 # Above this column in cm^-2, the FFT's rounding would show.
 _THICKEST = 1e24
 # Above this b in km/s, a line would blur the border with the far wings.
@@ -35,11 +35,11 @@ _BROADEST = 300.0
 # Columns are counted in this unit, to suit single precision.
 _COLUMN_UNIT = 1e13
 # An absorber is spread as far as this Ly-alpha depth, and at least this many widths.
-_CUT, _LEAST_REACH = 2e-5, 2.8
-_VALUES_AT_ONCE, _ABSORBERS_AT_ONCE = 2**16, 2**16
+_CUT, _LEAST_REACH = 1e-4, 2.6
+_VALUES_AT_ONCE, _ABSORBERS_AT_ONCE = 2**15, 2**14
 # Absorbers are spread in groups, each over this many nodes to either side.
-_REACHES = np.array([5, 6, 8, 10, 13, 17, 24, 40, 100, 240])
-_GROUP_OF = np.searchsorted(_REACHES, np.arange(_REACHES[-1] + 1)).astype(np.uint8)
+_REACHES = np.array([6, 8, 10, 12, 14, 18, 24, 40, 100, 240])
+_GROUP_OF = np.searchsorted(_REACHES, np.arange(1, _REACHES[-1] + 1)).astype(np.uint8)
 
 # The fine mesh follows the series this far past its ends, in ln(wavelength).
 _MARGIN = 0.024
@@ -151,18 +151,17 @@ class _Mesh:
             return
 
         padding = _REACHES[-1] + _TAPS
-        origin = int(shifts[0] / self._step) - padding
-        columns = np.zeros(int(shifts[1] / self._step) + padding - origin, np.float32)
+        low, high = (2 * int(shift / self._step / 2) for shift in shifts)
+        origin = low - padding
+        columns = np.zeros(high + padding - origin, np.float32)
         for part in blocks(z.size, _ABSORBERS_AT_ONCE):
             _spread(columns, origin, self._step, z[part], column[part], b[part])
 
         blue, series = _series(self._rung)
         first = self._first[pixels] - (origin + blue)
         # The convolution is circular, and may wrap only onto nodes that are not read.
-        size = _quick_size(
-            max(columns.size + series.size - first[0], first[-1] + _TAPS, series.size)
-        )
-        size = max(size, _quick_size(columns.size))
+        unwrapped = max(columns.size + series.size - first[0], first[-1] + _TAPS)
+        size = _quick_size(max(unwrapped, columns.size, series.size))
         spectrum = rfft(columns.astype(float), size)
         spectrum *= _series_spectrum(self._rung, size)
         depth = irfft(spectrum, size, overwrite_x=True).astype(np.float32)
@@ -183,38 +182,43 @@ def _spread(
     column: np.ndarray,
     b: np.ndarray,
 ) -> None:
-    """Add each absorber's Gaussian to a `mesh` that starts at the node `origin`."""
-    amount = (column / _COLUMN_UNIT).astype(np.float32)
+    """Add each absorber's Gaussian to a `mesh` that starts at the even node `origin`.
+
+    Nodes are filled in pairs, each as one complex number, to halve the slowest step.
+    """
+    amount = column.astype(np.float32) / _COLUMN_UNIT
     speed = b.astype(np.float32)
-    whole = (speed / float(step * LIGHT_SPEED)) ** 2
+    # The squared widths, in steps, of the whole profile and of the part spread here.
+    whole = np.square(speed / (step * LIGHT_SPEED))
     own = whole - (_SERIES_WIDTH**2 + _OUTPUT_WIDTH**2)
     # A profile is Gaussian in frequency, and so has a third cumulant of 3/4 b^4 and a
     # mean of 3/4 b^2 in ln(wavelength). This part makes up what the series lacks.
-    lean = (whole * whole - _SERIES_WIDTH**4) / (own * own)
-    position = np.log1p(z) / step
-    position += 0.75 * step * (whole - _SERIES_WIDTH**2 - lean * own)
-    node = np.floor(position)
-    offset = (position - node).astype(np.float32)
-    nodes = node.astype(np.intp) - origin
+    lean = (whole * whole - _SERIES_WIDTH**4) / own
+    position = np.log1p(z) / step - origin
+    position += 0.75 * step * (whole - _SERIES_WIDTH**2 - lean)
+    pairs = (position / 2 + 0.75).astype(np.intp)
+    offset = (position - 2 * pairs).astype(np.float32)
 
-    peak = amount * float(_COLUMN_UNIT * PEAKS[0] / _CUT) / speed
-    reach = np.sqrt(own * np.log(np.maximum(peak, float(np.exp(_LEAST_REACH**2)))))
-    group = _GROUP_OF.take((reach + 0.5).astype(np.intp), mode="clip")
+    peak = amount * (_COLUMN_UNIT * float(PEAKS[0]) / _CUT) / speed
+    reach = np.sqrt(own * np.maximum(np.log(peak + 1), _LEAST_REACH**2))
+    group = _GROUP_OF.take(reach.astype(np.intp), mode="clip")
     order = np.argsort(group, kind="stable")
     stops = np.searchsorted(group.take(order), np.arange(_REACHES.size), "right")
+    pairs = pairs.take(order)
+    own, lean, amount, offset = (x.take(order) for x in (own, lean, amount, offset))
     curvature = -1 / own
-    skew = step * lean / own
+    skew = step * lean / (own * own)
     height = amount / np.sqrt(np.pi * own)
-    nodes, offset, curvature, skew, height = (
-        values.take(order) for values in (nodes, offset, curvature, skew, height)
-    )
+    offset = _interleave(offset, offset - 1)
+    curvature, skew, height = (_interleave(x, x) for x in (curvature, skew, height))
 
-    start = 0
+    start, paired = 0, mesh.view(np.complex64)
     for half, stop in zip(_REACHES.tolist(), stops.tolist(), strict=True):
         across, distance = _across(half)
-        at_once = _VALUES_AT_ONCE // across.size
+        at_once = _VALUES_AT_ONCE // (2 * half)
         for first in range(start, stop, at_once):
-            part = slice(first, min(first + at_once, stop))
+            last = min(first + at_once, stop)
+            part = slice(2 * first, 2 * last)
             x = distance - offset[part]
             values = x * skew[part]
             values += curvature[part]
@@ -222,15 +226,22 @@ def _spread(
             values *= x
             np.exp(values, out=values)
             values *= height[part]
-            np.add.at(mesh, (across + nodes[part]).ravel(), values.ravel())
+            where = across + pairs[first:last]
+            np.add.at(paired, where.ravel(), values.ravel().view(np.complex64))
         start = stop
+
+
+def _interleave(even: np.ndarray, odd: np.ndarray) -> np.ndarray:
+    both = np.empty(2 * even.size, even.dtype)
+    both[::2], both[1::2] = even, odd
+    return both
 
 
 @cache
 def _across(half: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a column of the nodes around a point, as integers and as floats."""
-    nodes = np.arange(1 - half, half + 1)[:, None]
-    return nodes, nodes.astype(np.float32)
+    """Return columns of the pairs within `half` nodes, and of their first nodes."""
+    pairs = np.arange(-half // 2, half // 2)[:, None]
+    return pairs, 2 * pairs.astype(np.float32)
 
 
 def _quick_size(least: int) -> int:
