@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import _checks, _cosmology
 from .._absorbers.hydrogen import LIGHT_SPEED, LIMIT_CROSS_SECTION, WAVELENGTHS
+from .._broadband.cell_curves import warn_if_narrow
 from .._config import check_limit
 from .._errors import Argument, worded
 from .._numerics import blocks
-from .._sightlines.containers import Sightline, Sightlines
-from .._sightlines.origin import Origin
+from .._sightlines.containers import Sightline, Sightlines, drawn
 from .._sightlines.sampling import Request
 from . import averaging
 from .gas import Gas
@@ -28,9 +28,7 @@ _DEFAULT_LENGTH = 20_000 * _KM_S
 # A source at this many times the gas's 1 + z sees it at a rest wavelength of 1105 Å,
 # so the longest stretch (in km/s) is clear of both the source and its Ly-beta forest.
 _SOURCE_FACTOR, _LONGEST = 1.1, 40_000
-# Damping wings from more than this many km/s away add a mean depth of under 1e-3.
-_MARGIN = 20_000
-_ABSORBERS_AT_ONCE = 2**19
+_ABSORBERS_AT_ONCE = 2**20
 
 # A pixel spans at most this many radians of the highest k, so aliases are under 1%.
 _PIXEL_PHASE = 0.5
@@ -126,7 +124,9 @@ def flux_power(
     gas, stretch = _forest_of(model), _stretch(z, length, cosmology)
     wavenumbers = _wavenumbers(k, stretch)
     bin_width = _checks.parameter(bin_width, "bin_width", least=0, most=1)
-    highest = wavenumbers.max(initial=1 / stretch.velocity) * (1 + bin_width / 2)
+    highest = wavenumbers.max(initial=1 / stretch.velocity)
+    _check_scale(gas, stretch, "Half a wave of the highest k", np.pi / highest)
+    highest *= 1 + bin_width / 2
     widest = min(_PIXEL_PHASE / highest, stretch.velocity / _FEWEST_PIXELS)
     # With a power of two, the pixels share their edges with the grid of the lines.
     step = 2.0 ** np.floor(np.log2(widest / LIGHT_SPEED))
@@ -207,6 +207,7 @@ def optical_depth_distribution(
     <Quantity [1.8, 1.9, 2.2]>
     """
     gas, stretch = _forest_of(model), _stretch(z, length, cosmology)
+    _check_scale(gas, stretch, "The stretch", stretch.velocity)
     edges = _ALPHA * (1 + np.array([stretch.low, stretch.high]))
     flux = _measure(gas, stretch, edges, n, rng, sightlines, max_log_column)
     with np.errstate(divide="ignore"):
@@ -296,6 +297,13 @@ def _wavenumbers(k: u.Quantity, stretch: _Stretch) -> np.ndarray:
     return values
 
 
+def _check_scale(gas: Gas, stretch: _Stretch, what: str, velocity: float) -> None:
+    """Warn if a broadband model is asked about too small a scale, in km/s."""
+    if gas.is_broadband:
+        blue = np.array([_ALPHA * (1 + stretch.low)])
+        warn_if_narrow(what, blue, np.array([velocity / LIGHT_SPEED]), stretch.high)
+
+
 def _measure(
     gas: Gas,
     stretch: _Stretch,
@@ -322,7 +330,7 @@ def _measure(
     check_limit("max_array_size", size, "pixels", "Use fewer or shorter stretches")
     rows = []
     for lines in batches:
-        flux = averaging.binned(gas, edges, lines)
+        flux = averaging.average(gas, lines, lambda z: edges, edges.size - 1)
         inside = (lines.z >= stretch.low) & (lines.z <= stretch.high)
         thick = np.flatnonzero(inside & (lines.tau > thickest))
         spoilt = np.searchsorted(np.cumsum(lines.counts), thick, "right")
@@ -335,12 +343,8 @@ def _drawn(
 ) -> Iterator[Sightlines]:
     """Yield `n` sightlines through a stretch, a batch at a time."""
     request = Request.of(gas.absorbers, _SOURCE_FACTOR * (1 + stretch.z) - 1, n, rng)
-    origin = Origin(request.seed, request.absorbers)
-    z_min = max((1 + stretch.low) * np.exp(-_MARGIN / LIGHT_SPEED) - 1, 0)
     for rows in blocks(n, _ABSORBERS_AT_ONCE / (1 + request.load)):
-        part = request.rows(rows)
-        draw = part.draw(z_min)
-        yield Sightlines._make(draw.keep(draw.z >= z_min), part.z, part.indices, origin)
+        yield drawn(Sightlines, request.rows(rows))
 
 
 def _given(gas: Gas, stretch: _Stretch, lines: Sightline | Sightlines) -> Sightlines:

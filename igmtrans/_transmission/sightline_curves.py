@@ -12,7 +12,7 @@ import numpy as np
 from .._absorbers.draw import Draw
 from .._absorbers.hydrogen import LIMIT
 from .._absorbers.line_mesh import ForestLines
-from .._absorbers.population import Absorbers
+from .._absorbers.population import ROUNDED_LIMIT
 from .._numerics import Locator, blocks
 
 _BLOCK = 2**16
@@ -28,7 +28,7 @@ _JUST_BELOW = 1 - 2.0**-53
 
 def edges_of(draw: Draw) -> np.ndarray:
     """Return the observed wavelengths, in Å, of the absorbers' Lyman limits."""
-    return (Absorbers._limit if draw.column is None else LIMIT) * (1 + draw.z)
+    return (ROUNDED_LIMIT if draw.column is None else LIMIT) * (1 + draw.z)
 
 
 def running_sums(draw: Draw, edges: np.ndarray) -> np.ndarray:

@@ -80,7 +80,7 @@ def test_each_kind_of_length_gives_its_stretch(lines):
 def test_drawn_stretches_are_those_of_the_seed_s_sightlines(lines):
     drawn = igm.optical_depth_distribution("inoue2014_resolved", 3, n=40, rng=1)
     given = igm.optical_depth_distribution(MODEL, 3, sightlines=lines)
-    assert np.median(abs(drawn - given)) < 1e-3
+    assert_allclose(drawn, given, atol=1e-6)
     assert igm.optical_depth_distribution(MODEL, 3, sightlines=lines[4]) == given[4]
 
 
@@ -90,6 +90,18 @@ def test_stretches_with_thick_absorbers_are_left_out(lines):
     clean = [x.column_density.value[abs(x.z - 3) < 0.05].max() < 1e17 for x in lines]
     assert 0 < sum(clean) < len(lines)
     assert np.array_equal(kept, every[clean])
+
+
+def test_a_broadband_model_serves_large_scales_and_warns_of_small_ones():
+    n = 300
+    coarse, fine = (
+        igm.optical_depth_distribution(model, 3, n=n, rng=1).value
+        for model in (MODEL.broadband(), MODEL)
+    )
+    assert abs(np.median(coarse) - np.median(fine)) < 7 * fine.std() / np.sqrt(n)
+    assert igm.flux_power(MODEL.broadband(), 3, 7e-4 * S_KM, n=5, rng=1) > 0
+    with pytest.warns(igm.IGMWarning, match="highest k"):
+        igm.flux_power(MODEL.broadband(), 3, 0.01 * S_KM, n=5, rng=1)
 
 
 @pytest.mark.parametrize("name", ["harrison2011", "inoue2014"])
