@@ -57,7 +57,7 @@ def _leads_into(first: float, rest: np.ndarray, steps: float) -> bool:
     return bool(following.size) and 0 <= gaps[0] / following[0] <= steps
 
 
-def _is_ordered(values: np.ndarray) -> bool:
+def is_ordered(values: np.ndarray) -> bool:
     return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 
 
@@ -68,7 +68,7 @@ def _first_row_is_count(reading: Reading, table: RawTable) -> bool:
     rest = table.columns[0].values[1:]
     if not (first.is_integer() and first > 0 and second > 0):
         return False
-    ordered, usual = _is_ordered(rest), _is_power_of_ten(second)
+    ordered, usual = is_ordered(rest), _is_power_of_ten(second)
     if first == rest.size:
         could_be_row = ordered and _leads_into(first, rest, 2)
         if usual != could_be_row:
@@ -174,7 +174,7 @@ def _likely_wavelength(reading: Reading, table: RawTable, x: set[int]) -> int:
     ordered = [
         i
         for i, c in enumerate(table.columns[:100])
-        if len(table) > 1 and _is_ordered(c.values) and c.values[0] != c.values[-1]
+        if len(table) > 1 and is_ordered(c.values) and c.values[0] != c.values[-1]
     ]
     # A column of row numbers is in order too.
     counters = [np.arange(len(table)), np.arange(len(table)) + 1]
@@ -194,7 +194,7 @@ def _guess_columns(
     advice = cause + "Give both by name or position"
     if not others:
         raise table.error([f"{advice} with ", Argument("columns", ...), "."])
-    exact = table.matching(names)
+    exact = set(table.matching(names))
     second = min(
         others,
         key=lambda i: (i not in exact or len(table.columns[i].key) < 2, i < first, i),
@@ -231,7 +231,7 @@ def pick_columns(
             return table.columns[x.pop()], table.columns[y.pop()]
         first = min(x, default=0)
         choices = sorted(_value_columns(table, {first}))
-        is_clear = len(x) == 1 or (not x and _is_ordered(table.columns[0].values))
+        is_clear = len(x) == 1 or (not x and is_ordered(table.columns[0].values))
         if reading.curve is None or not is_clear or not choices:
             return _guess_columns(reading, table, x, y, names, what)
     headings = [table.columns[i].name for i in choices]
@@ -314,7 +314,7 @@ def in_order(
     rows = np.arange(wavelength.size) if rows is None else rows
     wavelength, values = wavelength[rows], values[rows]
     scale = np.abs(values).max(initial=0)
-    if rows.size and _is_ordered(wavelength):
+    if rows.size and is_ordered(wavelength):
         jumps = np.flatnonzero(
             (np.diff(wavelength) == 0)
             & ((values[:-1] == 0) | (values[1:] == 0))

@@ -39,6 +39,7 @@ _NAMES = (
 # The headings that agree with the 2011 format's f_lambda or L_lambda.
 _PER_ANGSTROM = rf"{_LOG}(flux|f|l|lum|luminosity|spec|spectrum)?_?(lam|lambda|λ)?"
 _PER_HERTZ = rf"{_LOG}(flux|f|l|lum)_?(nu|ν)(_.*)?"
+_NO_SCALE = r"arb|relative|norm|^a\.?u\.?$|^-+$"
 _LEAST_LUMINOSITY = 1e20  # erg/s/Angstrom; far above any flux, far below any star
 _LEAST_FLAM = 1e-23  # AB 36 in the optical, but a bright galaxy as a cgs f_nu
 
@@ -144,13 +145,23 @@ def _ask_unit(
 ) -> Any:
     """Ask for the flux unit, and return the likeliest."""
     place, cause = unit_doubt(table, y.unit, "flux density")
+    stated = str(y.unit or "")
+    guess: Any
     if is_nu_f_nu(parse_unit(y.unit)):
-        guess = str(y.unit)
+        guess = stated
         advice: list[Part] = [
             f"{shown(y.unit)} is per neither wavelength nor frequency. If the values "
             "are nu f_nu, confirm it with ",
             Argument("flux_unit", guess),
             "; otherwise give their whole unit.",
+        ]
+    elif stated and not re.search(_NO_SCALE, stated.lower()):
+        # It has some unit, so no usual one can be advised.
+        guess = ...
+        advice = [
+            f"{cause}. Spell it with ",
+            Argument("flux_unit", ...),
+            ", like 'uJy', 'ABmag' or '1e-17 erg/s/cm2/Angstrom'.",
         ]
     else:
         guess = _likely_unit(reading, wavelength, y)
@@ -161,7 +172,7 @@ def _ask_unit(
             " or per frequency ('fnu', 'uJy'), and magnitudes on its scale too.",
         ]
     reading.ask(place, *advice, flux_unit=guess)
-    return parse_unit(guess)
+    return FLAM if guess is ... else parse_unit(guess)
 
 
 def _is_usual_column(reading: Reading, table: RawTable, y: Column) -> bool:

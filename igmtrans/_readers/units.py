@@ -20,6 +20,7 @@ _DENSITIES = [
     for step in (u.AA, u.Hz)
 ]
 _BRACES = str.maketrans("{}", "()")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 # A factor in a column's name may multiply or divide, so its unit has to be asked for.
 _FACTOR = re.compile(r"1e[-+]?\d|10[*^]|((?<![a-z])x|[×*/])\s*\d", re.IGNORECASE)
 _MAGNITUDES = {
@@ -130,7 +131,7 @@ def to_photlam(wavelength: np.ndarray, values: np.ndarray, unit: Any) -> np.ndar
 
 def split_heading(heading: str) -> tuple[str, str | None]:
     """Split ``Wavelength (nm)``, ``flux_Jy`` and the like into a name and a unit."""
-    heading = heading.strip()
+    heading = heading.strip().translate(_WIDE_BRACKETS)
     if len(heading) > 120:
         return heading, None
     if heading.endswith((")", "]")):

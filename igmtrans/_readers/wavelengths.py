@@ -7,8 +7,8 @@ import astropy.units as u
 import numpy as np
 
 from .._errors import Argument, Part
-from .curve_columns import is_logarithm, settle_unit, unit_doubt
-from .raw_table import Column, RawTable, shown
+from .curve_columns import is_logarithm, is_ordered, settle_unit, unit_doubt
+from .raw_table import UNGROUP, Column, RawTable, shown
 from .reading import Reading
 from .units import is_spectral, parse_unit
 
@@ -139,6 +139,17 @@ def _linear(table: RawTable, column: Column) -> tuple[np.ndarray, Any]:
     return base**column.values, unit.physical_unit if is_dex else column.unit
 
 
+def _refuse_grouped_digits(table: RawTable, values: np.ndarray) -> None:
+    """Refuse rows such as 900, 1.000, 1.100, which are in order only as thousands."""
+    if not table.is_text or is_ordered(values) or not 100 <= values.max() < 1000:
+        return
+    is_small = values < 100
+    regrouped = np.where(is_small, 1000 * values, values)
+    if values.min() >= 1 and is_ordered(regrouped):
+        row = int(is_small.argmax())
+        raise table.error(f"{values[row]:.3f} {UNGROUP}", row)
+
+
 def angstroms(
     reading: Reading,
     table: RawTable,
@@ -152,6 +163,7 @@ def angstroms(
     """
     if len(table) < 2:
         raise table.error(f"a curve needs at least two rows, not {len(table)}.")
+    _refuse_grouped_digits(table, column.values)
     values, in_heading = _linear(table, column)
     head, general = table.count_line, table.meta.get("wavelengthunit")
     unit = None

@@ -87,6 +87,7 @@ def test_first_row_that_may_be_a_count(path):
         (HEAD + ROWS.replace("4200", "4,200"), "line 4: the comma in '4,200'"),
         (HEAD + "4,000 1\n5,000 1\n", "line 2: the comma in '4,000'"),
         (HEAD + ROWS * 2 + ROWS.replace("0.", "0.9"), "line 7: the wavelengths start"),
+        (HEAD + "900 0\n1.000 1\n1.100 0\n", "line 3: 1.000 has a thousands"),
         ("5 0\n" + ROWS, "unit is not stated"),
         ("# wavelength unit: nm\n" + HEAD + ROWS, "stated as Angstrom and as nm"),
         ("log_wave(AA) T\n" + ROWS, "is a logarithm"),

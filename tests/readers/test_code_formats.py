@@ -247,6 +247,11 @@ def test_advice_never_makes_a_curve_absurd():
         igm.load_filter(path, wavelength_unit="Angstrom")
 
 
+def test_no_flux_unit_is_advised_in_place_of_one_that_is_misspelt():
+    table = Table({"wave\uff08nm\uff09": [400, 410], "flux (u Jy)": [1, 1]})
+    assert refusal(igm.load_spectrum, table).endswith("(source, flux_unit=...)")
+
+
 @pytest.mark.parametrize("unit", ["Angstrom", "nm", "um", "m", "Hz"])
 def test_advice_finds_the_unit_of_an_optical_filter(unit):
     edges = ([4000, 5000] * u.AA).to_value(unit, u.spectral())

@@ -4,6 +4,7 @@ import astropy.units as u
 
 from ..raw_table import RawTable
 from ..reading import Convention
+from ..units import is_spectral, parse_unit
 from .curve_file import CurveFile, Entry, Format, is_comment, numbers_in
 
 
@@ -23,7 +24,8 @@ def _entries(file: CurveFile, forced: bool) -> list[Entry]:
 
     # A heading or a stated unit shows that someone has adapted the file.
     general = file.table()
-    if general.columns[0].unit or general.meta.get("wavelengthunit"):
+    in_heading = parse_unit(general.columns[0].unit)
+    if is_spectral(in_heading) or general.meta.get("wavelengthunit"):
         return [Entry(lambda: (general, Convention()))]
     return [Entry(read)]
 

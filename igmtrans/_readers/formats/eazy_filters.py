@@ -7,6 +7,7 @@ import astropy.units as u
 
 from ..raw_table import RawTable
 from ..reading import Convention
+from ..units import is_spectral, parse_unit
 from .curve_file import CurveFile, Entry, Format, Line, is_comment, numbers_in
 
 _TITLE = re.compile(r"([0-9]{1,9})\s+(\S+).*")
@@ -25,6 +26,8 @@ def _entries(file: CurveFile, forced: bool) -> list[Entry]:
     head = [text for _, text in file.head if not is_comment(text)]
     if len(head) < 3 or not _is_title(head[0]):
         return []
+    if not forced and is_spectral(parse_unit(head[0].split()[1])):
+        return []  # the 2011 format's count and unit
     starts = [(numbers_in(text) or [])[:-2] for text in head[1:3]]
     if not forced and starts != [[1], [2]]:
         return []
