@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
@@ -12,17 +12,41 @@ from .._checks import parameter, quantity, redshift
 from .._values import register
 from .mean_term import BatchTerm
 
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+
 _LYMAN_ALPHA = 1215.67  # Å
+# Its decay rate over 4 pi times its frequency.
+_DAMPING = 2.02e-8
+# The Gunn-Peterson depth of neutral gas at this 1 + z, in this cosmology.
+_DEPTH, _ONE_PLUS_Z = 3.88e5, 7
+_OB0, _H, _OM0 = 0.044, 0.71, 0.27
+# This many times redder than the line, the wing is below 1e-14 and rounding exceeds it.
+_WING_END = 1e3
+# The steps across a bubble for each unit of ln(1 + z), and the most to take.
+_STEP_RATE, _MOST_STEPS = 50, 1000
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class DampingWing(BatchTerm):
-    """Ly-alpha absorption by uniform neutral gas; a term for ``extra``.
+    r"""Ly-alpha absorption by uniform neutral gas; a term for ``extra``.
 
     The gas fills the path from `z_end` to the edge of the source's ionised bubble.
     Light that resonates inside it has the Gunn-Peterson depth, and redder light is
     absorbed by its damping wing. A source in front of the gas is not absorbed.
+
+    With *y* the wavelength over 1215.67 Å, and :math:`s_b` and :math:`s_e` the values
+    of 1 + z at the bubble's edge and at `z_end`, the wing (:math:`y > s_b`) is
+
+    .. math::
+
+       \tau = x_\mathrm{HI}\,\tau_\mathrm{GP}\,\frac{2.02\times10^{-8}}{\pi}
+              \Big(\frac{y}{s_b}\Big)^{3/2}
+              \int_{s_e/y}^{s_b/y} \frac{t^{9/2}}{(1 - t)^2}\,dt ,
+
+       \tau_\mathrm{GP} = 3.88\times10^5\,\frac{\Omega_b}{0.044}\,\frac{h}{0.71}
+              \Big(\frac{\Omega_m}{0.27}\Big)^{-1/2} \Big(\frac{s_b}{7}\Big)^{3/2} .
 
     Parameters
     ----------
@@ -34,6 +58,12 @@ class DampingWing(BatchTerm):
         The proper (not comoving) radius of the ionised bubble.
     cosmology : astropy.cosmology.FLRW or str, optional
         It needs a baryon density. The default is Planck18.
+
+    Notes
+    -----
+    The line has the profile of Rayleigh scattering. At a rest 1220 to 1250 Å its depth
+    is 5 to 22% below a Lorentzian's, so codes that use one fit a lower neutral
+    fraction.
 
     References
     ----------
@@ -51,7 +81,7 @@ class DampingWing(BatchTerm):
     neutral_fraction: float
     z_end: float
     bubble_radius: u.Quantity = "0 Mpc"
-    cosmology: Any = "Planck18"
+    cosmology: "FLRW | str" = "Planck18"
 
     _papers = (_papers.MIRALDA1998,)
 
@@ -63,29 +93,34 @@ class DampingWing(BatchTerm):
             bubble_radius=quantity(self.bubble_radius, "bubble_radius", u.Mpc),
             cosmology=_cosmology.resolve(self.cosmology),
         )
-        if not (self.cosmology.Ob0 and self.cosmology.Om0):
+        if not (self._world.Ob0 and self._world.Om0):
             raise ValueError(
                 "The cosmology of a DampingWing needs a baryon density: give it Ob0."
             )
 
+    @property
+    def _world(self) -> Any:
+        """The cosmology, which is no longer a name once the term is made."""
+        return self.cosmology
+
     @cached_property
     def _depth_today(self) -> float:
         """The Gunn-Peterson depth of the gas, scaled to 1 + z = 1."""
-        c = self.cosmology
-        scale = (c.Ob0 / 0.044) * (c.h / 0.71) * (c.Om0 / 0.27) ** -0.5
-        return float(self.neutral_fraction * 3.88e5 * scale / 7**1.5)
+        c = self._world
+        scale = (c.Ob0 / _OB0) * (c.h / _H) * (c.Om0 / _OM0) ** -0.5
+        return float(self.neutral_fraction * _DEPTH * scale / _ONE_PLUS_Z**1.5)
 
     def _edge(self, z: float) -> float:
         """Return 1 + z at the near edge of the bubble around a source at `z`."""
-        length = float(self.bubble_radius / self.cosmology.hubble_distance) * (1 + z)
+        length = float(self.bubble_radius / self._world.hubble_distance) * (1 + z)
         if not length:
             return 1 + z
 
         # Runge-Kutta in the comoving distance, along which dz = -E(z) dD.
         def rate(at: float) -> float:
-            return -float(self.cosmology.efunc(max(at, 0)))
+            return -float(self._world.efunc(max(at, 0)))
 
-        steps = min(int(50 * length * -rate(z) / (1 + z)) + 1, 1000)
+        steps = min(int(_STEP_RATE * length * -rate(z) / (1 + z)) + 1, _MOST_STEPS)
         h = length / steps
         for _ in range(steps):
             a = rate(z)
@@ -100,17 +135,27 @@ class DampingWing(BatchTerm):
             far = self._edge(float(z[i]))
             if far <= near:
                 continue
-            # Beyond the last bound the wing is below 1e-14, and rounding exceeds it.
             start = np.searchsorted(y, near)
-            wing, stop = np.searchsorted(y, [far, 1e3 * far], "right")
+            wing, stop = np.searchsorted(y, [far, _WING_END * far], "right")
             tau[i, start:wing] += self._depth_today * y[start:wing] ** 1.5
             red = y[wing:stop]
             shape = (red / far) ** 1.5 * (_integral(far / red) - _integral(near / red))
-            shape = np.clip(2.02e-8 / np.pi * shape, 0, 1)
+            shape = np.clip(_DAMPING / np.pi * shape, 0, 1)
             tau[i, wing:stop] += self._depth_today * far**1.5 * shape
 
     def breaks(self, z: float) -> np.ndarray:
-        """Return the observed wavelengths, in Å, of Ly-alpha at the ends of the gas."""
+        """Return the wavelengths of Ly-alpha at the two ends of the gas.
+
+        Parameters
+        ----------
+        z : float
+            The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            Observed wavelengths in Å.
+        """
         return _LYMAN_ALPHA * np.array([1 + self.z_end, self._edge(z)])
 
 

@@ -27,5 +27,16 @@ class Continuum(BatchTerm):
         tau[:, : x.size] += np.maximum(self._fit(x, s), 0) * (x < s)
 
     def breaks(self, z: float) -> np.ndarray:
-        """Return the observed wavelength, in Å, of the source's Lyman limit."""
+        """Return the wavelength of the source's Lyman limit.
+
+        Parameters
+        ----------
+        z : float
+            The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            Observed wavelengths in Å.
+        """
         return np.array([self._limit * (1 + z)])

@@ -18,12 +18,34 @@ _COLUMNS = (
 )
 # Past this ratio of 1 + z to x, the fit for damped absorbers falls as gas is added.
 _TURNOVER = 18.5
+# The values of 1 + z at which the counts of forest and damped absorbers change slope.
+_FOREST_BREAKS, _DAMPED_BREAK = (2.2, 5.7), 3
+# The continuum's coefficients for gas below, between and above those breaks.
+_LOW, _MIDDLE, _HIGH = 0.3248, 0.02545, 5.221e-4
+_DAMPED_LOW, _DAMPED_HIGH = (0.2113, 0.07661, 0.1347), (0.04696, 0.01779, 0.02916)
+# Those that join the pieces, where the light was absorbed on both sides of a break.
+_LOW_TO_MIDDLE, _LOW_TO_HIGH, _MIDDLE_TO_HIGH = 0.2496, 0.0314, 0.2182
+_DAMPED_JOIN = (0.634, 0.2905)
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class InoueForest(LineSeries):
-    """The mean absorption in 39 Lyman lines, by forest and damped absorbers.
+    r"""The mean absorption in 39 Lyman lines, by forest and damped absorbers.
+
+    Line *j* absorbs where :math:`y_j = \lambda / \lambda_j` is from 1 to 1 + z:
+
+    .. math::
+
+       \tau = \sum_j \big[A_j^\mathrm{forest}\,y_j^{\,p}
+                         + A_j^\mathrm{damped}\,y_j^{\,q}\big] .
+
+    The power *p* is 1.2 below y = 2.2, 3.7 up to 5.7, and 5.5 above. The power *q* is 2
+    below y = 3, and 3 above. Each piece has its own amplitude, from the paper's table.
+
+    Notes
+    -----
+    The authors claim the model only for z > 0.5.
 
     References
     ----------
@@ -42,7 +64,39 @@ class InoueForest(LineSeries):
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class InoueContinuum(Continuum):
-    """The mean Lyman continuum of all absorbers, by the fit of Inoue et al. 2014.
+    r"""The mean Lyman continuum of all absorbers, by the fit of Inoue et al. 2014.
+
+    With s = 1 + z, and *x* the wavelength over 911.8 Å, the depth for x < s is
+    :math:`\tau_\mathrm{forest} + \tau_\mathrm{damped}`:
+
+    .. math::
+
+       \tau_\mathrm{forest} = \begin{cases}
+       0.3248\,(x^{1.2} - s^{-0.9} x^{2.1}) & s < 2.2 \\
+       0.02545\,s^{1.6} x^{2.1} + 0.3248\,x^{1.2} - 0.2496\,x^{2.1}
+           & x < 2.2 \le s < 5.7 \\
+       0.02545\,(s^{1.6} x^{2.1} - x^{3.7}) & 2.2 \le x,\ s < 5.7 \\
+       a\,s^{3.4} x^{2.1} + 0.3248\,x^{1.2} - 0.0314\,x^{2.1} & x < 2.2,\ 5.7 \le s \\
+       a\,s^{3.4} x^{2.1} + 0.2182\,x^{2.1} - 0.02545\,x^{3.7}
+           & 2.2 \le x < 5.7 \le s \\
+       a\,(s^{3.4} x^{2.1} - x^{5.5}) & 5.7 \le x
+       \end{cases}
+
+    with :math:`a = 5.221\times10^{-4}`, and
+
+    .. math::
+
+       \tau_\mathrm{damped} = \begin{cases}
+       0.2113\,s^2 - 0.07661\,s^{2.3} x^{-0.3} - 0.1347\,x^2 & s < 3 \\
+       d + 0.634 - 0.1347\,x^2 - 0.2905\,x^{-0.3} & x < 3 \le s \\
+       d - 0.02916\,x^3 & 3 \le x
+       \end{cases}
+
+    with :math:`d = 0.04696\,s^3 - 0.01779\,s^{3.3} x^{-0.3}`.
+
+    Notes
+    -----
+    The authors claim the model only for z > 0.5.
 
     Below an observed 911.8 Å the depth keeps its value there. The part due to damped
     absorbers stops growing where the fit would turn over, at rest wavelengths below
@@ -64,26 +118,32 @@ class InoueContinuum(Continuum):
 
 def _forest(x: np.ndarray, s: np.ndarray) -> np.ndarray:
     # Each case of the paper is (a function of s) x^2.1 plus a function of x.
-    case = np.searchsorted([2.2, 5.7], s[:, 0], "right")
+    case = np.searchsorted(_FOREST_BREAKS, s[:, 0], "right")
     factor = np.choose(
-        case[:, None], [-0.3248 * s**-0.9, 0.02545 * s**1.6, 5.221e-4 * s**3.4]
+        case[:, None], [-_LOW * s**-0.9, _MIDDLE * s**1.6, _HIGH * s**3.4]
     )
-    common, near, middle = x**2.1, 0.3248 * x**1.2, -0.02545 * x**3.7
-    far = np.where(x < 5.7, 0.2182 * common + middle, -5.221e-4 * x**5.5)
+    first, second = _FOREST_BREAKS
+    common, near, middle = x**2.1, _LOW * x**1.2, -_MIDDLE * x**3.7
+    far = np.where(x < second, _MIDDLE_TO_HIGH * common + middle, -_HIGH * x**5.5)
     rest = [
         near,
-        np.where(x < 2.2, near - 0.2496 * common, middle),
-        np.where(x < 2.2, near - 0.0314 * common, far),
+        np.where(x < first, near - _LOW_TO_MIDDLE * common, middle),
+        np.where(x < first, near - _LOW_TO_HIGH * common, far),
     ]
     return factor * common + np.array(rest)[case]
 
 
 def _damped(x: np.ndarray, s: np.ndarray) -> np.ndarray:
-    high = s >= 3
+    # Each case is (a function of s) - (another) x^-0.3 + (a function of x).
+    high = s >= _DAMPED_BREAK
     if s.max() > _TURNOVER:
         s = np.minimum(s, _TURNOVER * x)
-    common, near = x**-0.3, -0.1347 * x**2
-    rest = [near, np.where(x < 3, 0.634 + near - 0.2905 * common, -0.02916 * x**3)]
-    constant = np.where(high, 0.04696 * s**3, 0.2113 * s**2)
-    factor = np.where(high, 0.01779 * s**3.3, 0.07661 * s**2.3)
+    low_constant, low_factor, low_rest = _DAMPED_LOW
+    high_constant, high_factor, high_rest = _DAMPED_HIGH
+    join_constant, join_factor = _DAMPED_JOIN
+    common, near = x**-0.3, -low_rest * x**2
+    joined = join_constant + near - join_factor * common
+    rest = [near, np.where(x < _DAMPED_BREAK, joined, -high_rest * x**3)]
+    constant = np.where(high, high_constant * s**3, low_constant * s**2)
+    factor = np.where(high, high_factor * s**3.3, low_factor * s**2.3)
     return constant - factor * common + np.array(rest)[high[:, 0].astype(int)]

@@ -107,5 +107,16 @@ class LineSeries(BatchTerm):
         self._table.add(tau, wave, z)
 
     def breaks(self, z: float) -> np.ndarray:
-        """Return the observed wavelengths, in Å, at which a line ends or breaks."""
+        """Return the wavelengths at which a line ends or changes its power law.
+
+        Parameters
+        ----------
+        z : float
+            The source's redshift.
+
+        Returns
+        -------
+        ndarray
+            Observed wavelengths in Å.
+        """
         return np.append(self._table.lines * (1 + z), self._table.cuts)

@@ -11,24 +11,40 @@ from .._values import register
 from .fitted_continuum import Continuum
 from .line_series import Branch, LineSeries
 
+# In thousandths, from Ly-alpha upward.
 _AMPLITUDES = (
     *(3.6, 1.7, 1.1846, 0.9410, 0.7960, 0.6967, 0.6236, 0.5665, 0.5200),
     *(0.4817, 0.4487, 0.4200, 0.3947, 0.3720, 0.3520, 0.3334, 0.31644),
 )
 # Past this ratio of 1 + z to x, the fit for thick absorbers falls as gas is added.
 _TURNOVER = 12.33
+_LINE_POWER = 3.46
+_SERIES_LIMIT = 911.7525  # Å
+# The continuum's coefficients: that of thin absorbers, and the three of thick ones.
+_THIN, _THICK = 0.25, (9.4, 0.7, 0.023)
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class MadauForest(LineSeries):
-    """The mean absorption in the Lyman lines, after Madau 1995.
+    r"""The mean absorption in the Lyman lines, after Madau 1995.
+
+    Line *j* absorbs where :math:`\lambda / \lambda_j` is from 1 to 1 + z:
+
+    .. math:: \tau = \sum_j A_j\,(\lambda / \lambda_j)^{3.46} ,
+
+    with :math:`A_j` = 0.0036 for Ly-alpha, 0.0017 for Ly-beta, and so on.
 
     Parameters
     ----------
     n_lines : int
         How many lines to keep, from 1 to 17. synphot's ``etau_madau`` keeps 4,
         with amplitudes for Ly-gamma and Ly-delta that differ from these by 1%.
+
+    Notes
+    -----
+    There is no term for metal lines. FSPS has one, and its transmission differs from
+    this by up to 0.011.
 
     References
     ----------
@@ -45,14 +61,25 @@ class MadauForest(LineSeries):
 
     def _branches(self) -> Iterator[Branch]:
         for n, amplitude in enumerate(_AMPLITUDES[: self.n_lines], start=2):
-            yield Branch(911.7525 / (1 - 1 / n**2), 1, np.inf, amplitude / 1000, 3.46)
+            line = _SERIES_LIMIT / (1 - 1 / n**2)
+            yield Branch(line, 1, np.inf, amplitude / 1000, _LINE_POWER)
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class MadauContinuum(Continuum):
-    """The mean Lyman continuum of all absorbers, by the fit of Madau 1995.
+    r"""The mean Lyman continuum of all absorbers, by the fit of Madau 1995.
 
+    With s = 1 + z, and *x* the wavelength over 912 Å, the depth for x < s is
+
+    .. math::
+
+       \tau = {} & 0.25\,x^3 (s^{0.46} - x^{0.46})
+                + 9.4\,x^{1.5} (s^{0.18} - x^{0.18}) \\
+              & - 0.7\,x^3 (x^{-1.32} - s^{-1.32}) - 0.023\,(s^{1.68} - x^{1.68}) .
+
+    Notes
+    -----
     Below an observed 912 Å the depth keeps its value there. The part due to thick
     absorbers stops growing where the fit would turn over, at rest wavelengths below
     74 Å.
@@ -67,12 +94,13 @@ class MadauContinuum(Continuum):
 
     def _fit(self, x: np.ndarray, s: np.ndarray) -> np.ndarray:
         x = np.maximum(x, 1)
-        thin = 0.25 * x**3 * (s**0.46 - x**0.46)
+        thin = _THIN * x**3 * (s**0.46 - x**0.46)
         if s.max() > _TURNOVER:
             s = np.minimum(s, _TURNOVER * x)
+        first, second, third = _THICK
         return (
             thin
-            + 9.4 * x**1.5 * (s**0.18 - x**0.18)
-            - 0.7 * x**3 * (x**-1.32 - s**-1.32)
-            - 0.023 * (s**1.68 - x**1.68)
+            + first * x**1.5 * (s**0.18 - x**0.18)
+            - second * x**3 * (x**-1.32 - s**-1.32)
+            - third * (s**1.68 - x**1.68)
         )

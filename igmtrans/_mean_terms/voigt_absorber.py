@@ -67,8 +67,9 @@ class VoigtAbsorber(BatchTerm):
     Notes
     -----
     The damping wings are Lorentzian in frequency and are never cut off. That is the
-    convention by which columns are measured. The true wing of Ly-alpha is slightly
-    asymmetric, and more than about 100 Å to the red it is well below a Lorentzian.
+    convention by which columns are measured. Far to the red the depth tends to
+    3e-26 cm^2 times the column, where that of real gas fades to nothing: an error of
+    0.3% in flux at ``log_column=23``.
 
     Examples
     --------
