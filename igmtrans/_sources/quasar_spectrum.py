@@ -20,9 +20,8 @@ LINES = (
     (833, 24.7, 8.3),  # O III
     (980, 24.7, 8.5),  # C III, N III
     (1031, 7.6, 4.2),  # Ly-beta, O VI
-    (1216, 3.6, 5.6),  # Ly-alpha, core
-    (1216, 23.5, 82.4),  # Ly-alpha, wings
-    (1240, 4.2, 0.0),  # N V
+    (1216, 3.6, 5.6),  # Ly-alpha core
+    (1216, 23.5, 82.4),  # Ly-alpha wings, N V
     (1305, 9.5, 0.8),  # O I, Si II
     (1398, 9.7, 4.7),  # Si IV, O IV]
     (1549, 11.5, 7.8),  # C IV, core
