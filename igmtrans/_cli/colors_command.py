@@ -145,8 +145,8 @@ def _check(args: Namespace, scene: Scene, n_colors: int) -> None:
         )
     elif np.ndim(scene.z):
         raise UsageError("--java-folder needs sources at a single redshift.")
-    elif gas_of(scene.model).is_resolved:
-        raise UsageError("--java-folder cannot hold the lines of a resolved forest.")
+    elif gas_of(scene.model).forest_varies:
+        raise UsageError("--java-folder cannot hold a broadband or resolved forest.")
 
 
 def _save(args: Namespace, scene: Scene, result: "Photometry") -> None:

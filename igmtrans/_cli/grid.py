@@ -20,12 +20,12 @@ from .flags import UsageError
 FLAGS = ("--min-wavelength", "--max-wavelength", "--step")
 
 
-def add_flags(add: Any, low: str, high: str) -> None:
-    """Add the flags of a grid, whose ends default to `low` and `high`."""
+def add_flags(add: Any, low: str, high: str, step: str = "1AA") -> None:
+    """Add the flags of a grid, with the words for each default."""
     texts = (
         f"observed, such as 3000AA or 300nm (default: {low})",
         f"observed (default: {high})",
-        "between wavelengths (default: 1AA)",
+        f"between wavelengths (default: {step})",
     )
     for flag, text in zip(FLAGS, texts, strict=True):
         add(flag, type=flags.quantity("AA"), metavar="LENGTH", help=text)
@@ -38,9 +38,9 @@ class Grid(NamedTuple):
     step: u.Quantity
 
     @classmethod
-    def of(cls, args: Namespace, low: float, high: float) -> "Grid":
-        """Return the grid of the flags; `low` and `high` are its default ends in Å."""
-        values = [math.floor(low), math.ceil(high), 1.0]
+    def of(cls, args: Namespace, low: float, high: float, step: float = 1.0) -> "Grid":
+        """Return the grid of the flags, or else of these ends and step in Å."""
+        values = [math.floor(low), math.ceil(high), step]
         for i, flag in enumerate(FLAGS):
             if (length := flags.value(args, flag)) is not None:
                 values[i] = parameter(
@@ -52,7 +52,8 @@ class Grid(NamedTuple):
         low, high, step = values
         if high < low:
             raise UsageError(
-                f"--min-wavelength {low:.14g}AA is above --max-wavelength {high:.14g}AA."
+                f"--min-wavelength {low:.14g}AA is above "
+                f"--max-wavelength {high:.14g}AA."
             )
         if step >= 2 * low:
             raise UsageError("--step must be less than twice --min-wavelength.")
@@ -69,8 +70,8 @@ class Grid(NamedTuple):
 
     def transmission(self, model: IGMTransmission, source: Any) -> np.ndarray:
         """Return the curves of sightlines, or the exact mean at a redshift."""
-        if gas_of(model).is_resolved:
-            # Point samples would hit or miss lines that are narrower than a step.
+        if gas_of(model).forest_varies:
+            # Point samples would hit or miss features that are narrower than a step.
             return model.binned_transmission(self.edges, source).value
         if isinstance(source, Sightlines):
             return model.transmission(self.wavelength, source).value

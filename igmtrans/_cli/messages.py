@@ -11,6 +11,7 @@ from .._errors import Argument, Part, Remedy, parts_of
 
 # By the key of each `Remedy`, what to do from a shell instead.
 ADVICE = {
+    "call": "",  # the message has already named each flag
     "data_folder": "Set --data-folder or IGMTRANS_DATA",
     "fits_image": "Save the image as a table of wavelength and flux first",
     "give_z": "Give it with --z",
@@ -40,7 +41,7 @@ _FLAGS = {
     "workers": "--workers",
     "z": "--z",
 }
-_SWITCHES = ("--cgm", "--skip-bad")  # flags that take no value
+_SWITCHES = ("--skip-bad",)  # flags that take no value
 _flags: ContextVar[Mapping[str, str]] = ContextVar("flags", default=_FLAGS)
 
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import fields, replace
+from inspect import signature
 from typing import Any
 
 from .._absorbers.fixed import FixedAbsorbers
@@ -45,6 +46,12 @@ def add_flags(parser: Parser) -> None:
         type=flags.name_in("preset", PRESETS),
         metavar="PRESET",
         help="one of 'igmtrans presets' (default: harrison2011)",
+    )
+    add("--cgm", nargs=0, help="add the gas around the source, in calibrated2026")
+    add(
+        "--broadband",
+        nargs=0,
+        help="a resolved forest as a broad band sees it: far faster, with no lines",
     )
     choose = group.add_mutually_exclusive_group().add_argument
     choose(
@@ -109,12 +116,15 @@ def _owners(parameter: str) -> dict[str, Any]:
 def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
     """Return the model that the flags ask for, around any `replayed` sightlines."""
     if replayed is None:
-        model = IGMTransmission.preset(args.model or "harrison2011")
+        model = _preset(args)
         model = replace(model, absorbers=_absorbers(args, model))
     else:
         why = "has no effect with --replay, whose file holds the absorbers"
         flags.refuse(args, [*_CHOICES, *_LLS.values()], why)
-        model = replay_model.around(args, replayed)
+        if not args.model:
+            flags.refuse(args, ["--cgm", "--broadband"], why)
+        chosen = _preset(args) if args.model else None
+        model = replay_model.around(args, replayed, chosen)
 
     if args.diffuse_amplitude is not None:
         if not isinstance(model.diffuse, DiffuseIGM | MeiksinContinuum):
@@ -134,20 +144,38 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
     return model
 
 
+def _preset(args: Namespace) -> IGMTransmission:
+    name = args.model or "harrison2011"
+    with_cgm = [k for k, v in PRESETS.items() if "cgm" in signature(v.parts).parameters]
+    if name not in with_cgm:
+        flags.refuse(args, ["--cgm"], f"needs --model {' or '.join(with_cgm)}")
+    model = IGMTransmission.preset(name, **flags.keywords(args, {"cgm": "--cgm"}))
+    if not args.broadband:
+        return model
+    if not gas_of(model).forest_varies:
+        raise UsageError(
+            "--broadband needs a resolved forest, such as --model inoue2014_resolved."
+        )
+    return model.broadband()
+
+
 def _absorbers(args: Namespace, model: IGMTransmission) -> Absorbers | None:
     if model.absorbers is None:
         why = f"does not apply to --model {args.model}, whose mean includes them"
         flags.refuse(args, ["--no-absorbers"], why)
-    if model.absorbers is None or gas_of(model).is_resolved:
+    if model.absorbers is None or gas_of(model).forest_varies:
         why = f"does not apply to --model {args.model}, which has its own absorbers"
         flags.refuse(args, ["--distribution", *_LLS.values()], why)
-    if gas_of(model).is_resolved:
+    if gas_of(model).forest_varies:
         why = f"would replace the whole forest of --model {args.model}"
         flags.refuse(args, ["--fixed-absorbers"], why)
 
     for choice in flags.given(args, _CHOICES[1:]):
         flags.refuse(args, _LLS.values(), f"has no effect with {choice}")
     if args.no_absorbers:
+        flags.refuse(
+            args, ["--cgm", "--broadband"], "has no effect with --no-absorbers"
+        )
         return None
     if args.fixed_absorbers:
         with blame("--fixed-absorbers"):

@@ -8,41 +8,63 @@ import numpy as np
 
 from .._absorbers.fixed import FixedAbsorbers
 from .._errors import IGMWarning
-from .._sightlines.containers import Sightlines
+from .._sightlines.containers import Sightlines, bundle_of
 from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
 from .._values import describe, rebuild
 from .flags import UsageError
 
+_SYSTEMS = "Lyman limit systems"
+_RESOLVED, _BROADBAND = "a resolved forest", "a broadband forest"
 
-def around(args: Namespace, lines: Sightlines) -> IGMTransmission:
-    """Return the model for saved sightlines: the one that drew them, if it is known."""
-    resolved = lines.column_density is not None
-    if args.model:
-        model = IGMTransmission.preset(args.model)
+
+def around(
+    args: Namespace, lines: Sightlines, chosen: IGMTransmission | None
+) -> IGMTransmission:
+    """Return the `chosen` model for saved sightlines, or the one that drew them."""
+    held = _held_by(lines)
+    if chosen is not None:
+        model = chosen
     elif lines.model is not None:
         return lines.model
-    elif not resolved and (saved := _saved_terms(lines)) is not None:
+    elif held == _SYSTEMS and (saved := _saved_terms(lines)) is not None:
         return saved
-    elif lines.meta["model"] is not None or (resolved and lines.distribution is None):
+    elif lines.meta["model"] is not None or (
+        held != _SYSTEMS and lines.distribution is None
+    ):
+        advice = "Choose one with --model"
+        if held == _BROADBAND and lines.distribution is None:
+            advice = "Its thin gas needs that model, so use it from Python"
         raise UsageError(
             f"--replay: {args.replay} was drawn with a model that the command cannot "
-            "rebuild. Choose one with --model."
+            f"rebuild. {advice}."
         )
-    elif resolved:
+    elif held != _SYSTEMS:
         return IGMTransmission(lines.distribution, forest=None, diffuse=None)
     else:
         model = IGMTransmission()
 
-    if model.absorbers is None or gas_of(model).is_resolved != resolved:
-        held = "a resolved forest" if resolved else "Lyman limit systems"
+    if _drawn_by(model) != held:
         raise UsageError(
             f"--model {args.model} does not suit --replay {args.replay}, which holds "
             f"{held}: some gas would be missing or counted twice."
         )
-    if resolved and lines.distribution not in (None, model.absorbers):
+    if held != _SYSTEMS and lines.distribution not in (None, model.absorbers):
         raise UsageError("--model has no effect on a replayed forest. Leave it out.")
     return replace(model, absorbers=lines.distribution or model.absorbers)
+
+
+def _held_by(lines: Sightlines) -> str:
+    if bundle_of(lines).draw.keys is not None:
+        return _BROADBAND
+    return _SYSTEMS if lines.column_density is None else _RESOLVED
+
+
+def _drawn_by(model: IGMTransmission) -> str | None:
+    gas = gas_of(model)
+    if gas.forest_varies:
+        return _RESOLVED if gas.is_resolved else _BROADBAND
+    return None if model.absorbers is None else _SYSTEMS
 
 
 def _saved_terms(lines: Sightlines) -> IGMTransmission | None:

@@ -116,9 +116,7 @@ def read(args: Namespace, kind: str) -> Any:
 
 def load(args: Namespace) -> Any:
     """Return the spectrum that ``--spectrum`` asks for."""
-    from .._sources.power_law_spectrum import power_law
-    from .._sources.quasar_spectrum import quasar
-    from .._spectra import bpass, starburst99
+    from .._spectra import load_spectrum
 
     name = _built_in(args.spectrum or "bpass")
     if name not in _GRIDS:
@@ -129,8 +127,20 @@ def load(args: Namespace) -> Any:
     if name is None:
         return read(args, "spectrum")
 
-    why = f"is for a file, not for --spectrum {name}"
-    flags.refuse(args, reader_flags.of("spectrum").values(), why)
+    for_files = reader_flags.of("spectrum")
+    del for_files["outside"]
+    flags.refuse(args, for_files.values(), f"is for a file, not for --spectrum {name}")
+    spectrum = _make(args, name)
+    if args.spectrum_outside:
+        return load_spectrum(spectrum, outside=args.spectrum_outside)
+    return spectrum
+
+
+def _make(args: Namespace, name: str) -> Any:
+    from .._sources.power_law_spectrum import power_law
+    from .._sources.quasar_spectrum import quasar
+    from .._spectra import bpass, starburst99
+
     if name == "quasar":
         return quasar()
     if name == "power_law":

@@ -1,5 +1,6 @@
 """``igmtrans transmission``: curves of transmission against wavelength."""
 
+import math
 import sys
 from argparse import Namespace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._sightlines.containers import Sightlines
-from .._sightlines.origin import Origin
+from .._sightlines.origin import Origin, origin_of
 from .._transmission.gas import gas_of
 from .._version import __version__
 from . import figures, flags, grid, model_flags, outputs, report
@@ -16,6 +17,7 @@ from .messages import blame, printable
 from .scene import Scene
 
 _BLUE, _RED = 700, 1300  # Å, in the source's frame
+_BROADBAND_STEP = 12.2  # Å in that frame: 3,000 km/s at Lyman alpha
 
 
 def register(commands: Any) -> None:
@@ -32,7 +34,8 @@ def register(commands: Any) -> None:
         "--average", nargs=0, help="write the mean of the sightlines, rather than each"
     )
     add = parser.add_argument_group("wavelengths").add_argument
-    grid.add_flags(add, f"{_BLUE}AA times 1 + z", f"{_RED}AA times 1 + z")
+    step = "1AA, or about 3,000 km/s for broadband sightlines"
+    grid.add_flags(add, f"{_BLUE}AA times 1 + z", f"{_RED}AA times 1 + z", step)
     outputs.add_flags(parser, "the table rather than print it")
     model_flags.add_flags(parser)
 
@@ -43,7 +46,7 @@ def run(args: Namespace) -> None:
     _check(args, scene)
     low, high = _BLUE * (1 + np.min(scene.z)), _RED * (1 + np.max(scene.z))
     # Rounded, or 1300 * 4.2 would reach the next Å.
-    wavelengths = grid.Grid.of(args, round(low, 6), round(high, 6))
+    wavelengths = grid.Grid.of(args, round(low, 6), round(high, 6), _step(args, scene))
     outputs.check(args)
 
     lines = scene.sightlines() if args.n or args.replay else None
@@ -64,6 +67,13 @@ def run(args: Namespace) -> None:
             f"observed wavelength (Angstrom), transmission ({_meaning(args, scene)})"
         )
         _print([*setting, ("Columns", columns)], wavelengths, values)
+
+
+def _step(args: Namespace, scene: Scene) -> float:
+    """Return the default step in Å, on which the model's sightlines hold."""
+    if (args.n or args.replay) and gas_of(scene.model).is_broadband:
+        return math.ceil(_BROADBAND_STEP * (1 + np.max(scene.z)))
+    return 1.0
 
 
 def _needs_values(args: Namespace) -> bool:
@@ -104,7 +114,7 @@ def _meaning(args: Namespace, scene: Scene) -> str:
         what = "mean of the sightlines" if args.average else "each sightline"
     if scene.is_listed:
         what += " for each redshift in turn"
-    if gas_of(scene.model).is_resolved:
+    if gas_of(scene.model).forest_varies:
         return f"{what}, averaged over the pixel centred on each wavelength"
     return f"{what}, at each wavelength"
 
@@ -122,7 +132,7 @@ def _save(
 
     origin = Origin(model=scene.model)
     if lines is not None:
-        origin = lines._origin.seen_through(scene.model)
+        origin = origin_of(lines).seen_through(scene.model)
     record = origin.record() | {
         "z": np.asarray(scene.z).tolist(),
         "n": None if lines is None else len(lines),

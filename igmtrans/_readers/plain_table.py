@@ -41,7 +41,7 @@ def read_plain(data: bytes, label: str, keep_text: bool = False) -> RawTable:
     start = _first_row(head, above, count_line)
     settings = _settings(above, label)
     above = [line for line in above if not _SETTING.match(line.text[:200])]
-    heading = _heading(above, head[start:], layout)
+    heading = _heading(above, head[:start], layout)
     if heading.last_line:
         start = min(start, sum(line.number <= heading.last_line for line in head))
 
@@ -184,9 +184,10 @@ def _settings(above: list[Line], label: str) -> dict[str, str]:
     return found
 
 
-def _heading(above: list[Line], below: list[Line], layout: Layout) -> Heading:
-    if below and all(line.is_comment for line in above):
-        comments = [line.text for line in above]
+def _heading(above: list[Line], top: list[Line], layout: Layout) -> Heading:
+    """Weigh the lines `above` the rows, of which `top` also has the rules."""
+    if all(line.is_comment for line in top):
+        comments = [line.text for line in top]
         if names := described_columns(comments, len(layout.numeric)):
             return Heading(names)
     return find_heading(above, layout)

@@ -44,6 +44,13 @@ BOTH = {
     "--z 7 --z-end 6 --neutral-fraction 2": "--neutral-fraction must be",
     "--z 7 --z-end -6 --neutral-fraction 1": "--z-end must be",
     "--z 7 --bubble-radius 1": "--bubble-radius: 1 needs a unit, as in 1Mpc",
+    "--z 3 --cgm": "--cgm needs --model calibrated2026 or calibrated2026_resolved",
+    "--z 3 --broadband": "--broadband needs a resolved forest",
+    "--z 3 --model calibrated2026 --cgm --no-absorbers": "--cgm has no effect",
+    "--z 3 --model calibrated2026 --lls-beta 2": "--lls-beta does not apply",
+    "--z 3 --model calibrated2026 --fixed-absorbers fixed.txt": "whole forest",
+    "--replay lines.fits --broadband": "--broadband has no effect with --replay",
+    "--replay lines.fits --model calibrated2026": "counted twice",
     "--z 3 -1": "--z must be",
     "--z 3 --voigt-z 2": "--voigt-z needs --voigt-log-column",
     "--z 3 --voigt-log-column 1e21": "--voigt-log-column must be at most",
@@ -71,7 +78,7 @@ COLORS = {
     "--bands sdss_q": "--bands: There is no filter or file named 'sdss_q'. The nearest",
     "--color sdss_u sdss_q": "--color: There is no filter",
     "--bands sdss_u sdss_g sdss_u": "--bands names a band twice",
-    "--bands band.dat": "as in --filter-wavelength-unit 'Angstrom'",
+    "--bands band.dat": "--filter-wavelength-unit 'nm' the rows span 4000 to 5000",
     "--bands band.dat --filter-columns a b": "Give --filter-columns by name",
     "--filter-detector energy": "--filter-detector has no effect",
     "--spectrum short.csv": "does not cover the band 'wfpc2_f300w'",
@@ -127,6 +134,7 @@ COLORS = {
     "--java-folder band.dat": "is not a folder",
     "--java-folder out --bands sdss_u sdss_g": "needs two colours, not 1",
     "--java-folder out --model inoue2014_resolved": "resolved forest",
+    "--java-folder out --model calibrated2026": "cannot hold a broadband",
 }
 TRANSMISSION = {
     "--seed 1": "--seed has no effect",
@@ -155,7 +163,7 @@ def test_refusal(line, expected, refused):
     Path("absorbers.dat").write_text("1\nk = 1\n2.5 3\n")
     Path("band.dat").write_text("400 0\n450 0.8\n500 0\n")
     Path("log.dat").write_text("100 -15\n1000 -15.5\n1500 -16\n")
-    Path("short.csv").write_text("wave (AA),flux (Jy)\n100,1000\n1125,1000\n")
+    Path("short.csv").write_text("wave (AA),flux (Jy)\n1000,1000\n1125,1000\n")
     if "lines.fits" in line:
         igm.IGMTransmission().sample(3, 2, 1).write("lines.fits")
     before = sorted(os.listdir())

@@ -146,8 +146,9 @@ def test_population_system_and_colors(run, camera, magnitudes):
 
 def test_own_files(photometry, camera, magnitudes):
     Path("band.dat").write_text("1 300 0\n2 350 0.8\n3 400 0\n")
-    Path("galaxy.dat").write_text("0.05 -15\n0.1 -15.5\n0.3 -16\n")
-    Path("star.dat").write_text("1000 3000\n9000 3600\n")
+    wave = np.geomspace(500, 9000, 60)
+    np.savetxt("galaxy.dat", np.c_[wave / 1e4, -15 - wave / 3000])
+    np.savetxt("star.dat", np.c_[wave, 3000 + wave / 15])
     found = photometry(
         "--z 3 --n 4 --seed 1 --bands band.dat sdss_g --filter-columns 1 2 "
         "--filter-wavelength-unit nm --filter-detector energy --filter-count-line no "
@@ -181,7 +182,8 @@ def test_files_added_to_a_data_folder(run, photometry, camera, magnitudes):
     for part in ("filters", "uploadedSpectra"):
         Path("data", part).mkdir(parents=True)
     Path("data/filters/mine.dat").write_text("3 10\n300 0\n350 0.8\n400 0\n")
-    Path("data/uploadedSpectra/flat.dat").write_text("w (nm),f (Jy)\n9,900\n300,900\n")
+    rows = "".join(f"{wave},900\n" for wave in range(50, 300, 5))
+    Path("data/uploadedSpectra/flat.dat").write_text(f"w (nm),f (Jy)\n{rows}")
     line = "--z 3 --n 4 --seed 1 --data-folder data --spectrum flat --bands mine"
     ours = camera("data/uploadedSpectra/flat.dat", ["data/filters/mine.dat"])
     assert magnitudes(photometry(line)) == magnitudes(ours.simulate(3, 4, 1))

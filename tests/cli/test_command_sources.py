@@ -1,5 +1,6 @@
 """Flags for sources, single clouds and readers give the library's numbers."""
 
+import re
 from pathlib import Path
 
 import astropy.units as u
@@ -8,6 +9,7 @@ import pytest
 import igmtrans as igm
 
 KM_S = u.km / u.s
+FLAT = "wave(AA) flux(Jy)\n" + "".join(f"{w} 1\n" for w in range(400, 3000, 20))
 SOURCES = {
     "--spectrum quasar": lambda: igm.quasar(),
     "--spectrum power_law --beta -1.5": lambda: igm.power_law(-1.5),
@@ -33,7 +35,7 @@ def test_sources(flags, photometry, camera, magnitudes):
 
 
 def test_a_file_called_quasar_is_still_read(attempt):
-    Path("quasar").write_text("wave(AA) flux(Jy)\n100 1\n1000 1\n3000 1\n")
+    Path("quasar").write_text(FLAT)
     status, out, err = attempt("colors --z 3 --n 2 --spectrum quasar")
     assert status == 0
     assert "read from your file" in err
@@ -77,5 +79,36 @@ def test_an_output_never_replaces_a_named_filter(refused):
 def test_dust_on_a_spectrum_from_the_data_folder(run):
     Path("filters").mkdir()
     Path("uploadedSpectra").mkdir()
-    Path("uploadedSpectra/mine.dat").write_text("2 1\n100 1e-17\n3000 1e-17\n")
+    Path("uploadedSpectra/mine.dat").write_text(FLAT)
     assert "mine" in run("colors --z 3 --n 2 --spectrum mine --data-folder . --ebv 0.1")
+
+
+def test_two_curves_of_one_file(refused, photometry, camera, magnitudes):
+    curve = "3 toy/{}.dat\n1 {} 0\n2 {} 1\n3 {} 0\n"
+    text = curve.format("u", 3300, 3600, 3900) + curve.format("g", 4000, 4700, 5500)
+    Path("FILTER.RES").write_text(text)
+    assert "--filter-curve" in refused("colors --z 3 --bands FILTER.RES")
+    found = photometry(
+        "--z 3 --n 3 --seed 1 --filter g FILTER.RES --filter-curve 1 "
+        "--filter u FILTER.RES --filter-curve toy/u.dat --filter-format eazy"
+    )
+    bands = [igm.load_filter("FILTER.RES", curve=i) for i in (1, 0)]
+    assert magnitudes(found) == magnitudes(camera(bands=bands).simulate(3, 3, 1))
+
+
+def test_an_observed_spectrum_with_a_gap_follows_each_advice(refused, run):
+    rows = [f"{w} {'nan' if w == 6000 else 3631e-10}\n" for w in range(4000, 9000, 20)]
+    Path("seen.dat").write_text("wave(AA) flux(Jy)\n" + "".join(rows))
+    line = "colors --z 3 --model inoue2014 --spectrum seen.dat --spectrum-z 3"
+    line += " --cosmology WMAP9"
+    assert "--spectrum-bad 'interpolate'" in refused(f"{line} --bands sdss_r")
+    line += " --spectrum-bad interpolate --bands sdss_r"
+    assert "--spectrum-outside 'zero'" in refused(f"{line} sdss_u")
+    # 3631e-10 Jy is 25 AB, in any band and cosmology.
+    assert re.search(r"Magnitudes\n +sdss_r +25.000 ", run(line))
+
+
+def test_a_built_in_spectrum_can_be_zero_outside_its_range(refused, run):
+    line = "colors --z 0 --model inoue2014 --spectrum quasar --bands nircam_f444w"
+    assert "--spectrum-outside 'zero'" in refused(line)
+    assert "inf" in run(f"{line} --spectrum-outside zero")

@@ -58,6 +58,8 @@ ROWS = "1 2.951 2.2 9.5\n2 3.402 2.3 9.6\n3 3.125 2.4 9.7\n"
 SURVEYS = {
     "ipac": IPAC,
     "mrt": MRT,
+    "mrt as comments": "".join(f"#{line}\n" for line in MRT.splitlines()[:10])
+    + "".join(f"a 24.1 {z}\n" for z in Z),
     "vizier": VIZIER,
     "vizier with semicolons": VIZIER.replace("\t", ";"),
     "sextractor": SEXTRACTOR,
