@@ -11,10 +11,11 @@ import numpy as np
 
 from .hydrogen import LIGHT_SPEED, WAVELENGTHS
 
-# With this step Ly-beta, Ly-gamma and Ly-delta lie whole cells from Ly-alpha.
-CELL = 1 / 300
-CELL_VELOCITY = CELL * LIGHT_SPEED
 LYMAN_ALPHA = float(WAVELENGTHS[0])
+# With this step a cell ends at 910 Å, as the usual window on the Lyman continuum does,
+# and Ly-beta, Ly-gamma and Ly-delta lie close to whole cells from Ly-alpha.
+CELL = float(np.log(LYMAN_ALPHA / 910)) / 87
+CELL_VELOCITY = CELL * LIGHT_SPEED
 # A broadband sightline starts this many cells redward of the source's Ly-alpha.
 RED_CELLS = 32
 

@@ -6,6 +6,7 @@ from scipy.linalg import toeplitz
 from .._absorbers.patches import patch_loads
 from . import variates
 from .cell_field import OVERLAP_LAW, Plan
+from .cell_gas import PLACES
 
 # Where ln(1 + relative variance) exceeds this, next to no light gets through.
 _MOST = 200.0
@@ -18,7 +19,7 @@ def covariance(plan: Plan) -> np.ndarray:
 
     Independent parts add in ln(1 + covariance), and each adds a Gram matrix.
     """
-    joint = _thick(plan, plan.path.thick + plan.path.near)
+    joint = _thick(plan)
     if plan.clustering is not None:
         depths = plan.patched_depths()
         loads = np.maximum(patch_loads(plan.clustering, plan.source, depths), 0)
@@ -39,25 +40,26 @@ def covariance(plan: Plan) -> np.ndarray:
     return np.expm1(joint * np.multiply.outer(shrink, shrink))
 
 
-def _thick(plan: Plan, rates: np.ndarray) -> np.ndarray:
+def _thick(plan: Plan) -> np.ndarray:
     """Sum, over absorbers, the product of the fractions removed in two cells."""
-    size = plan.size
-    removed = np.zeros((rates.shape[1], size))
-    kept = plan.gas.depths[:, :size]
-    removed[:, : kept.shape[1]] = -np.expm1(-kept)
+    size, near = plan.size, plan.path.near
+    removed = -np.expm1(-plan.gas.depths[..., :size]).reshape(-1, size)
+    rates = np.tile(plan.path.thick / PLACES, PLACES)
+    rates[: near.shape[1]] += np.hstack(list(near))
     if not rates.any():
         return np.zeros((size, size))
     # The rates are a few products of a function of the cell and one of the class.
     totals = np.maximum(rates.sum(axis=0), 1e-300)
-    by_cell, strength, by_class = np.linalg.svd(rates / totals, full_matrices=False)
+    shares = rates / totals
+    strength, by_cell = np.linalg.eigh(shares @ shares.T)
     first, second = np.triu_indices(size)
     upper = np.zeros((size, size))
-    for rank in np.flatnonzero(strength > _LEAST_RANK * strength[0]):
-        pair = (removed.T * (by_class[rank] * totals)) @ removed
+    for rank in np.flatnonzero(strength > _LEAST_RANK**2 * strength[-1]):
+        pair = (removed.T * (by_cell[:, rank] @ rates)) @ removed
         # Moving an absorber moves both cells, so the sum runs along diagonals.
         diagonals = np.zeros((size, size))
         diagonals[first, second - first] = pair[first, second]
-        weights = np.pad(strength[rank] * by_cell[:, rank], (0, size - len(rates)))
+        weights = np.pad(by_cell[:, rank], (0, size - len(rates)))
         upper += toeplitz(weights, np.zeros(size)) @ diagonals
     joint = np.empty((size, size))
     joint[first, second] = joint[second, first] = upper[first, second - first]

@@ -20,7 +20,7 @@ from .._absorbers.lattice import CELL, RED_CELLS, position_of
 from .._absorbers.patches import patch_factors, patch_relief
 from .._random import random_bytes, substream
 from . import variates
-from .cell_gas import CellGas, Path
+from .cell_gas import PLACES, CellGas, Path
 from .line_statistics import GROUPS
 from .thin_cells import CONTINUUM
 
@@ -58,7 +58,8 @@ class Plan:
         self.thick = self.spread_out(gas.removed(self.path.thick, size))
         log_mean -= self.thick.sum(axis=0)
         if gas.table.near is not None:
-            log_mean -= self.spread_out(gas.removed(self.path.near, size)).sum(axis=0)
+            near = gas.removed_near(self.path.near, size)
+            log_mean -= self.spread_out(near).sum(axis=0)
         if self.clustering is not None:
             log_mean += patch_relief(self.clustering, source, self.patched_depths())
         self.log_mean = log_mean
@@ -148,7 +149,8 @@ class Plan:
         sources = position_of(z)
         if sources.size > 1:
             sources = sources.repeat(draw.counts)
-        cell = (sources - position_of(draw.z)).astype(np.intp)
+        distance = (PLACES * (sources - position_of(draw.z))).astype(np.intp)
+        cell, place = np.divmod(distance, PLACES)
         start = self.size - np.minimum(cell, self.size)
         kind = self.gas.log_edges[1:-1].searchsorted(np.log(draw.column))
         windows = self.gas.windows(self.size)
@@ -159,7 +161,7 @@ class Plan:
         depths = np.zeros((order.size, self.size), np.float32)
         for rank, count in enumerate(reaching.tolist()):
             which = nearest[:count] - rank
-            depths[:count] += windows[kind.take(which), start.take(which)]
+            depths[:count] += windows[place[which], kind[which], start[which]]
         return depths.take(np.argsort(order), axis=0)
 
     def ratios(self, draw: Draw, z: np.ndarray) -> np.ndarray:

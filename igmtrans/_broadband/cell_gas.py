@@ -8,11 +8,26 @@ from scipy.sparse import csr_array
 
 from .._absorbers.forest_table import ForestTable
 from .._absorbers.hydrogen import LIMIT_CROSS_SECTION
-from .._absorbers.kernels import EDGE_OFFSET, OFFSETS, REDDEST, kernels_of
-from .._absorbers.lattice import CELL, RED_CELLS, Rows
+from .._absorbers.kernels import (
+    BLUEST,
+    EDGE_OFFSET,
+    FINE,
+    FINE_START,
+    OFFSETS,
+    Kernels,
+    cross_section,
+    kernels_of,
+)
+from .._absorbers.lattice import CELL, RED_CELLS, Rows, wavelength_at
 from .line_statistics import LineStatistics, Moments
-from .thin_cells import CONTINUUM, thin_cells
+from .thin_cells import thin_cells
 
+# A thick absorber is put at one of this many places in its cell.
+PLACES = 4
+_DISTANCES = (np.arange(PLACES) + 0.5) / PLACES
+_OFFSETS = np.arange(-RED_CELLS, BLUEST)
+# The offsets at which lines crowd, and can make a cell darker than the kernels tell.
+_STEPS, _CROWDED = 64, np.arange(-2, 2) + int(EDGE_OFFSET)
 # Far past the limit of single precision, yet sums of it do not overflow.
 _OPAQUE = 1e4
 # The most of a cell that lines can remove, given the kernels' accuracy.
@@ -24,8 +39,9 @@ class Path(NamedTuple):
 
     # Records of `thin_cells`.
     thin: np.ndarray
-    # Thick absorbers in each class: those that patches act on, and the rest.
+    # Thick absorbers in each class, on which patches act.
     thick: np.ndarray
+    # Those of the first cells that are not spread evenly, by place, cell and class.
     near: np.ndarray
 
 
@@ -46,16 +62,21 @@ class CellGas:
         self.log_edges = table.log_edges[table.thick.start :]
 
         kernels = kernels_of(table.column_range, table.doppler, True)
-        columns, start = table.columns[table.thick], -RED_CELLS - REDDEST
+        columns = table.columns[table.thick]
         self._basis = kernels.basis.weights(columns)
-        self._kernels = np.ascontiguousarray(kernels.coarse[:, start:])
-        removed = np.clip(self._basis @ self._kernels, 0, _MOST_REMOVED)
-        # The depth that an absorber of each class adds, by offset.
-        self.depths = -np.log1p(-removed)
-        blue = CONTINUUM + RED_CELLS + 1
-        falloff = np.exp(-3 * CELL * (OFFSETS[start + blue :] - EDGE_OFFSET))
-        continuum = np.multiply.outer(LIMIT_CROSS_SECTION * columns, falloff)
-        self.depths[:, blue:] = np.minimum(continuum, _OPAQUE)
+        self._kernels = np.array([_placed(kernels, place) for place in _DISTANCES])
+        self._mean_kernels = self._kernels.mean(axis=0)
+        # The depth that an absorber adds, by place in its cell, class and offset.
+        self.depths = np.empty((PLACES, columns.size, _OFFSETS.size))
+        for i, distance in enumerate(_DISTANCES):
+            removed = np.clip(self._basis @ self._kernels[i], 0, _MOST_REMOVED)
+            self.depths[i] = -np.log1p(-removed)
+            own = _CROWDED + RED_CELLS
+            self.depths[i][:, own] = _exact_depths(table, _CROWDED - distance)
+            blue = _OFFSETS - distance > EDGE_OFFSET
+            beyond = _OFFSETS[blue] + 0.5 - distance - EDGE_OFFSET
+            section = LIMIT_CROSS_SECTION * np.exp(-3 * CELL * beyond)
+            self.depths[i][:, blue] = np.minimum(np.outer(columns, section), _OPAQUE)
         self.windows = lru_cache(maxsize=8)(self._make_windows)
 
     def _rates(self, table: ForestTable, cells: np.ndarray) -> np.ndarray:
@@ -80,32 +101,62 @@ class CellGas:
         """Return the first `count` cells in front of a source on a node."""
         cells = source - 1 - np.arange(count)
         thin, rates = self._thin.at(cells), self._rates(self.table, cells)
-        near = np.zeros(rates.shape)
+        near = np.zeros((PLACES, 0, rates.shape[1]))
         if (gas := self.table.near) is not None:
             own = cells[: int(np.ceil(gas.cells))]
             top = slice(own.size)
-            share = np.minimum(gas.cells - np.arange(own.size), 1)
-            kept = 1 - share if gas.replaces else np.ones(own.size)
-            near[top] = self._rates(self._near, own) * share[:, None]
-            rates[top] *= kept[:, None]
+            starts = np.arange(own.size) + np.arange(PLACES)[:, None] / PLACES
+            shares = np.clip(gas.cells - starts, 0, 1 / PLACES)
+            near = shares[..., None] * self._rates(self._near, own)
+            kept = 1 - shares.sum(axis=0) if gas.replaces else np.ones(own.size)
             far = ((values.T * kept).T for values in self._moments(own))
-            moments = Moments(*map(np.add, far, self.statistics.lone(near[top])))
-            thin[top] = self._records(moments, rates[top] + near[top])
+            added = self.statistics.lone(near.sum(axis=0))
+            total = rates[top] * kept[:, None] + near.sum(axis=0)
+            thin[top] = self._records(Moments(*map(np.add, far, added)), total)
+            if gas.replaces:
+                near += (1 / PLACES - shares[..., None]) * rates[top]
+                rates[top] = 0
+            near[:, own == 0] = 0
         # No absorber is drawn in the last cell, which may lie partly below z = 0.
-        rates[cells == 0] = near[cells == 0] = 0
-        return Path(thin, rates[:, self.table.thick], near[:, self.table.thick])
+        rates[cells == 0] = 0
+        return Path(thin, rates[:, self.table.thick], near[..., self.table.thick])
 
     def removed(self, rates: np.ndarray, offsets: int) -> np.ndarray:
         """Return the effective depth of rows of thick absorbers, by offset."""
-        kernels = np.ascontiguousarray(self._kernels[:, :offsets])
+        kernels = np.ascontiguousarray(self._mean_kernels[:, :offsets])
         return csr_array(rates @ self._basis) @ kernels
 
+    def removed_near(self, rates: np.ndarray, offsets: int) -> np.ndarray:
+        """Return `removed` for rates that differ by place in the cell."""
+        pairs = zip(rates, self._kernels[..., :offsets], strict=True)
+        return np.sum([csr_array(a @ self._basis) @ b for a, b in pairs], axis=0)
+
     def _make_windows(self, size: int) -> np.ndarray:
-        """Return `size` depths by class and by `size` less the absorber's cell."""
-        padded = np.zeros((len(self.depths), 2 * size), np.float32)
-        kept = self.depths[:, :size]
-        padded[:, size : size + kept.shape[1]] = kept
-        return np.lib.stride_tricks.sliding_window_view(padded, size, axis=1)
+        """Return `size` depths by place, class, and `size` less the absorber's cell."""
+        padded = np.zeros((*self.depths.shape[:2], 2 * size), np.float32)
+        padded[..., size:] = self.depths[..., :size]
+        return np.lib.stride_tricks.sliding_window_view(padded, size, axis=-1)
+
+
+def _exact_depths(table: ForestTable, starts: np.ndarray) -> np.ndarray:
+    """Return the depth of each thick class over the cells at the offsets `starts`."""
+    offsets = (starts[:, None] + (np.arange(_STEPS) + 0.5) / _STEPS).ravel()
+    b, weights = table.doppler.rule(0.4)
+    sections = cross_section(wavelength_at(offsets[::-1]), b)[:, ::-1]
+    depths = np.multiply.outer(table.columns[table.thick], sections)
+    clear = np.exp(-np.minimum(depths, 500)).reshape(-1, b.size, starts.size, _STEPS)
+    return -np.log((clear.mean(axis=-1) * weights[:, None]).sum(axis=1))
+
+
+def _placed(kernels: Kernels, cross_section, distance: float) -> np.ndarray:
+    """Return the fraction of each cell removed by absorbers this far into theirs."""
+    middles = _OFFSETS + 0.5 - distance
+    placed = np.array([np.interp(middles, OFFSETS, row) for row in kernels.coarse])
+    shift = round((1 - distance) * FINE)
+    cells = kernels.fine[:, shift : shift - FINE].reshape(len(placed), -1, FINE)
+    first = RED_CELLS + FINE_START + 1
+    placed[:, first : first + cells.shape[1]] = cells.mean(axis=-1)
+    return placed
 
 
 cell_gas_of = lru_cache(maxsize=4)(CellGas)

@@ -55,7 +55,7 @@ class LineStatistics:
         b, weights = table.doppler.rule(0.35)
         width = table.clustering.clump_width if table.clustering else 0
         step = 0.6 * table.doppler.b
-        reach = max(20 * table.doppler.b, 400) + width * CELL_VELOCITY
+        reach = max(12 * table.doppler.b, 300) + (1 + width) / 2 * CELL_VELOCITY
         velocity = step * np.arange(-(reach // step), reach // step + 1)
         # The distance between lags, in cells.
         self.step, self._lags = step / CELL_VELOCITY, velocity / CELL_VELOCITY
@@ -154,11 +154,13 @@ def _clump_variance(limit: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def _removed(columns: np.ndarray, b: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     """Return the fraction removed by Doppler parameter, column, group and velocity."""
-    removed = np.zeros((b.size, columns.size, GROUPS.size, velocity.size))
-    # The half width of the damping profile, in km/s.
+    sections = np.zeros((b.size, GROUPS.size, velocity.size))
+    # The half width of the damping profile, and the place in the group, in km/s.
     damping = DECAY_RATES * WAVELENGTHS * 1e-13 / (4 * np.pi)
+    centres = (offset_of(WAVELENGTHS, 0) - GROUPS[_GROUP_OF]) * CELL_VELOCITY
     areas = _LINE_AREA * STRENGTHS * WAVELENGTHS
-    for group, area, gamma in zip(_GROUP_OF, areas, damping, strict=True):
-        section = area * voigt_profile(velocity, b[:, None] / np.sqrt(2), gamma)
-        removed[:, :, group] -= np.expm1(-columns[:, None] * section[:, None])
-    return removed
+    sigma = b[:, None] / np.sqrt(2)
+    for i, group in enumerate(_GROUP_OF):
+        profile = voigt_profile(velocity - centres[i], sigma, damping[i])
+        sections[:, group] += areas[i] * profile
+    return -np.expm1(-columns[:, None, None] * sections[:, None])
