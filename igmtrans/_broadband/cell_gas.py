@@ -148,7 +148,7 @@ def _exact_depths(table: ForestTable, starts: np.ndarray) -> np.ndarray:
     return -np.log((clear.mean(axis=-1) * weights[:, None]).sum(axis=1))
 
 
-def _placed(kernels: Kernels, cross_section, distance: float) -> np.ndarray:
+def _placed(kernels: Kernels, distance: float) -> np.ndarray:
     """Return the fraction of each cell removed by absorbers this far into theirs."""
     middles = _OFFSETS + 0.5 - distance
     placed = np.array([np.interp(middles, OFFSETS, row) for row in kernels.coarse])
