@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._numerics import blocks
 from .poisson_process import poisson_points
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -12,6 +13,8 @@ Function = Callable[[np.ndarray], np.ndarray]
 _NEARLY_ZERO = 1e-100
 # With up to this many knots, comparing with each is quicker than a search.
 _FEW_KNOTS = 4
+# Longer arrays are inverted in parts of this size, which stay in the cache.
+_BLOCK = 2**14
 # The step in ln(1 + z) of the cells on which any dN/dz is integrated.
 _STEP = 2.0**-12
 # A cell is halved, up to so many times, while its error is above these.
@@ -68,6 +71,14 @@ class BrokenPowerLaw:
 
     def inverse(self, total: np.ndarray) -> np.ndarray:
         """Return the x at which the integral reaches `total`."""
+        if np.ndim(total) != 1 or total.size <= _BLOCK:
+            return self._invert(total)
+        x = np.empty(total.size)
+        for part in blocks(total.size, _BLOCK):
+            x[part] = self._invert(total[part])
+        return x
+
+    def _invert(self, total: np.ndarray) -> np.ndarray:
         i = self._piece(self._below, total)
         growth = (total - self._below[i]) * (self._power / self._height)[i]
         return self.knots[i] * np.exp(np.log1p(growth) / self._power[i])

@@ -25,9 +25,10 @@ _RUNGS, _COARSEST, _FINEST = 4, 54, 73
 # Doppler parameters, in steps: of the series, of the last blur, and the range that the
 # mesh takes. A sum over the mesh is off by 2 exp(-pi^2 / (1/b1^2 + 1/b2^2)).
 _SERIES_WIDTH, _OUTPUT_WIDTH, _NARROWEST, _WIDEST = 1.1, 1.02, 2.16, 40.0
-_TAPS = 8
-# The share of absorbers that may be too narrow for the mesh, and summed one by one.
-_NARROW_SHARE = 2e-3
+# The nodes that make up a pixel, and the meshes whose weights are kept.
+_TAPS, _MESHES_KEPT = 8, 3
+# So many absorbers, and this share more, may be too narrow and be summed one by one.
+_NARROW_FEW, _NARROW_SHARE = 3, 2e-3
 # Above this column in cm^-2, the FFT's rounding would show.
 _THICKEST = 1e24
 # Above this b in km/s, a line would blur the border with the far wings.
@@ -40,6 +41,8 @@ _VALUES_AT_ONCE, _ABSORBERS_AT_ONCE = 2**15, 2**14
 # Absorbers are spread in groups, each over this many nodes to either side.
 _REACHES = np.array([6, 8, 10, 12, 14, 18, 24, 40, 100, 240])
 _GROUP_OF = np.searchsorted(_REACHES, np.arange(1, _REACHES[-1] + 1)).astype(np.uint8)
+# Lengths of FFTs, within one octave, that have only small prime factors.
+_QUICK_SIZES = (16, 18, 20, 24, 25, 27, 30, 32)
 
 # The fine mesh follows the series this far past its ends, in ln(wavelength).
 _MARGIN = 0.024
@@ -48,6 +51,8 @@ _BLUE, _RED = _BLUE_END - _MARGIN, _RED_END + _MARGIN
 # Beyond that, columns under this many cm^-2 have a depth below 5e-5.
 _WINGED = 3e17
 _WING_STEP = 2.0**-12
+# The wings' table ends where they are level, in ln(wavelength) past the series.
+_WING_TABLE_END, _WING_TABLE_SIZE = 12, 1500
 
 
 class ForestLines:
@@ -64,6 +69,13 @@ class ForestLines:
     @cached_property
     def _wings(self) -> "_FarWings":
         return _FarWings(self._log_wave)
+
+    def _mesh(self, rung: int) -> "_Mesh":
+        if (mesh := self._meshes.get(rung)) is None:
+            if len(self._meshes) >= _MESHES_KEPT:
+                self._meshes.clear()
+            mesh = self._meshes[rung] = _Mesh(self._log_wave, rung)
+        return mesh
 
     def add_depth(
         self,
@@ -87,9 +99,7 @@ class ForestLines:
         if odd.any():
             tau[pixels] += self._direct.depth(z[odd], column[odd], b[odd])[pixels]
             column, b = np.where(odd, 0, column), np.where(odd, _NARROWEST * speed, b)
-        if rung not in self._meshes:
-            self._meshes[rung] = _Mesh(self._log_wave, rung)
-        self._meshes[rung].add_depth(tau, pixels, z, column, b)
+        self._mesh(rung).add_depth(tau, pixels, z, column, b)
         winged = np.flatnonzero(column > _WINGED)
         if winged.size:
             self._wings.add_depth(tau, pixels, z[winged], column[winged])
@@ -102,14 +112,11 @@ def _step_of(rung: int) -> float:
 
 def _rung_for(b: np.ndarray) -> int:
     """Return the coarsest mesh that resolves nearly all these Doppler parameters."""
-    allowed = int(_NARROW_SHARE * b.size)
-    rung, least = _COARSEST, b.min()
-    widths = _NARROWEST * LIGHT_SPEED * 2 ** (-np.arange(_FINEST + 1) / _RUNGS)
-    while rung < _FINEST and widths[rung] > least:
-        rung += 1
-    while rung > _COARSEST and np.count_nonzero(b < widths[rung - 1]) <= allowed:
-        rung -= 1
-    return rung
+    allowed = _NARROW_FEW + _NARROW_SHARE * b.size
+    for rung in range(_COARSEST, _FINEST):
+        if np.count_nonzero(b < _NARROWEST * (_step_of(rung) * LIGHT_SPEED)) <= allowed:
+            return rung
+    return _FINEST
 
 
 class _Mesh:
@@ -246,8 +253,8 @@ def _across(half: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _quick_size(least: int) -> int:
     """Return a length that is quick to transform, from few enough to cache."""
-    unit = 2 ** (int(least).bit_length() - 5)
-    return next(n * unit for n in (16, 18, 20, 24, 25, 27, 30, 32) if n * unit >= least)
+    unit = 2 ** int(least).bit_length() // _QUICK_SIZES[-1]
+    return next(n * unit for n in _QUICK_SIZES if n * unit >= least)
 
 
 def _near_share(log_rest: np.ndarray) -> np.ndarray:
@@ -281,29 +288,33 @@ class _FarWings:
         used = below[np.append(True, below[1:] > below[:-1])]
         nodes = np.union1d(used, used + 1)
         self._log_nodes = nodes * _WING_STEP
-        self._below = np.searchsorted(nodes, below)
-        self._past = position - below
+        # The first pixel at or past each node.
+        self._starts = np.searchsorted(below, nodes)
+        self._past = (position - below).astype(np.float32)
 
     def add_depth(
         self, tau: np.ndarray, pixels: slice, z: np.ndarray, column: np.ndarray
     ) -> None:
         """Add these absorbers' far wings to ``tau[pixels]``."""
-        below = self._below[pixels]
-        nodes = self._log_nodes[below[0] : below[-1] + 2]
+        first = np.searchsorted(self._starts, pixels.start, "right") - 1
+        last = np.searchsorted(self._starts, pixels.stop)
+        nodes = self._log_nodes[first : last + 1]
+        counts = np.diff(self._starts[first : last + 1].clip(pixels.start, pixels.stop))
         log_rest, sigma = _far_cross_section()
         depth = np.zeros(nodes.size)
         for shift, amount in zip(np.log1p(z).tolist(), column.tolist(), strict=True):
             depth += amount * np.interp(nodes - shift, log_rest, sigma)
-        below = below - below[0]
-        tau[pixels] += (
-            depth.take(below) + np.diff(depth).take(below) * self._past[pixels]
-        )
+        depth = depth.astype(np.float32)
+        total = np.diff(depth).repeat(counts)
+        total *= self._past[pixels]
+        total += depth[:-1].repeat(counts)
+        tau[pixels] += total
 
 
 @cache
 def _far_cross_section() -> tuple[np.ndarray, np.ndarray]:
     """Return ln(rest wavelength), and the cross-section that the fine mesh leaves."""
-    beyond = np.geomspace(_MARGIN / 4, 12, 1500)
+    beyond = np.geomspace(_MARGIN / 4, _WING_TABLE_END, _WING_TABLE_SIZE)
     log_rest = np.concatenate([_BLUE_END - beyond[::-1], _RED_END + beyond])
     # So far out, the profile does not depend on b.
     sigma = cross_section(np.exp(log_rest), 10.0)
