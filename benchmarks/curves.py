@@ -147,6 +147,9 @@ def resolved_at_high_redshift():
     models = {
         "taoistmc's forest": taoistmc_forest(taoistmc_peer()),
         "inoue2014_resolved": igm.IGMTransmission.preset("inoue2014_resolved"),
+        "calibrated2026_resolved": igm.IGMTransmission.preset(
+            "calibrated2026_resolved"
+        ),
     }
     for name, model in models.items():
         high, low = race(sightlines_job(model, 7), sightlines_job(model, 3))
