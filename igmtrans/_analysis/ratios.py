@@ -8,13 +8,12 @@ import numpy as np
 
 from .. import _checks
 from .._filters import load_filter
-from .._photometry.band_integrals import Curve
+from .._photometry.band_integrals import Curve, Engine
 from .._photometry.instrument import engine_of, inputs_of
 from .._photometry.photometer import Photometer
 from .._photometry.photometry_result import Photometry
 from .._photometry.template_grid import TemplateGrid
 from .._readers.units import PHOTLAM
-from .._spectra import load_spectrum
 from .._transmission.gas import gas_of
 
 # The rest wavelength, in Å, below which the escape fraction scales the light.
@@ -57,7 +56,8 @@ class Experiment:
         self.model = whole.model
         self._inputs = inputs_of(whole)
         engine_of(whole).check_coverage(np.array(z))
-        self._parts = _split(engine_of(whole).spectra[0])
+        self._spectrum = engine_of(whole).spectra[0]
+        self._parts = _split(self._spectrum)
         self._grids: dict[float | None, TemplateGrid] = {}
 
     def _placed(self, z: float) -> dict[str, Any]:
@@ -97,6 +97,8 @@ class Experiment:
     ) -> Ratios:
         """Return the ratios on `n` sightlines, telling `advance` how many are done."""
         grid = self._grid(z)
+        # Checked on the whole spectrum, so that an error names it and not its parts.
+        Engine([self._spectrum], engine_of(grid).bands).check_coverage(np.array(z))
         intrinsic = _fluxes(grid.observe_intrinsic(z))
         _check_bands(intrinsic, z)
         # A resolved forest is slow enough to report on along the way.
@@ -138,8 +140,8 @@ def load_band(given: Any, name: str) -> Any:
     return np.sort(window)
 
 
-def _split(spectrum: Curve) -> dict[str, Any]:
-    """Return the light below the Lyman limit, and the rest, as two spectra."""
+def _split(spectrum: Curve) -> tuple[u.Quantity, u.Quantity]:
+    """Return wavelengths, and rows of the light below the Lyman limit and the rest."""
     if spectrum.values.min() < 0:
         raise ValueError(
             f"The spectrum {spectrum.name!r} is negative at "
@@ -153,12 +155,7 @@ def _split(spectrum: Curve) -> dict[str, Any]:
             f"The spectrum {spectrum.name!r} needs flux on both sides of the Lyman "
             "limit. Give the intrinsic one, before any gas has absorbed it."
         )
-    parts = {}
-    for label, kept in ("ionising", below), ("other", ~below):
-        parts[label] = load_spectrum((wave * u.AA, photons * kept))
-        # Messages about a part then name the user's spectrum.
-        parts[label].meta["igmtrans"]["name"] = spectrum.name
-    return parts
+    return wave * u.AA, photons * np.array([below, ~below])
 
 
 def _fluxes(parts: dict[str, Photometry]) -> np.ndarray:

@@ -83,7 +83,7 @@ def inside(below, level):
 
 def print_shared(true_slopes, rng):
     models = {
-        "calibrated2026_resolved": 4000,
+        "calibrated2026_resolved": 10_000,
         "calibrated2026": 10_000,
         "harrison2011": 10_000,
     }
@@ -115,6 +115,6 @@ def print_population(true_slopes, rng):
 
 if __name__ == "__main__":
     studies = {"shared": print_shared, "population": print_population}
-    truth = predict("calibrated2026_resolved", 10_000, 2).slope
+    truth = predict("calibrated2026_resolved", 20_000, 2).slope
     for study in sys.argv[1:] or studies:
         studies[study](truth, np.random.default_rng(3))

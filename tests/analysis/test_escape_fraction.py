@@ -5,6 +5,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import Table
+from measure_coverage import Analyst, inside, predict, shared_trials
 from scipy import integrate, stats
 from synphot import ConstFlux1D, SourceSpectrum
 
@@ -21,6 +22,12 @@ P = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
 def infer(ratio, error, z=3, spectrum=FLAT, **options):
     options = WINDOWS | {"model": EMPTY, "rng": 1} | options
     return igm.escape_fraction(ratio, error, z, spectrum, **options)
+
+
+def stepped(blue, red, below=1):
+    """Return a table that is flat in f_nu on each side of the Lyman limit."""
+    wave = np.arange(blue, red + 1)
+    return wave * u.AA, np.where(wave <= 912, below, 1) * u.Jy
 
 
 def assert_normal(result, mean, sigma, maximum=1):
@@ -156,9 +163,9 @@ def simulated_ratios(f, error, rng):
 
 
 def assert_covered(truth, p16, p84, p95):
-    inside, below = np.mean((p16 < truth) & (truth < p84)), np.mean(truth < p95)
-    print(f"{truth.size} trials: 68% interval {inside:.3f}, 95% limit {below:.3f}")
-    for found, stated in ((inside, 0.68), (below, 0.95)):
+    within, below = np.mean((p16 < truth) & (truth < p84)), np.mean(truth < p95)
+    print(f"{truth.size} trials: 68% interval {within:.3f}, 95% limit {below:.3f}")
+    for found, stated in ((within, 0.68), (below, 0.95)):
         assert abs(found - stated) < 3 * np.sqrt(stated * (1 - stated) / truth.size)
 
 
@@ -200,6 +207,24 @@ def test_coverage_of_the_default_model_for_resolved_sightlines():
     result = igm.escape_fraction(ratio, 0.01, z, stars, n=600, rng=1, **WINDOWS)
     table = result.to_table()
     assert_covered(truth, table["p16"], table["p84"], table["p95"])
+
+
+def test_broadband_sightlines_cover_resolved_galaxies_and_a_mean_forest_does_not():
+    truth, trials = predict("calibrated2026_resolved", 600, 2).slope, 600
+    found = {}
+    for model in "calibrated2026", "harrison2011":
+        analyst = Analyst(predict(model, 2000, 1), 0.01)
+        below = shared_trials(analyst, truth, 1, trials, np.random.default_rng(5))
+        found[model] = inside(below, 0.68), np.mean(below < 0.95)
+    # Three standard errors, from the trials and the true sightlines that they share.
+    stated = np.array([0.68, 0.95])
+    tolerance = 3 * np.sqrt(2 * stated * (1 - stated) / trials)
+    assert np.all(abs(found["calibrated2026"] - stated) < tolerance)
+    assert np.any(abs(found["harrison2011"] - stated) > tolerance)
+
+
+def test_precise_data_through_a_broadband_forest_give_no_warning():
+    assert infer(0.1, 0.01, model="calibrated2026").meta["n"] == 10_000
 
 
 def test_a_mean_forest_serves_for_noisy_data():
@@ -291,12 +316,8 @@ def test_a_doubtful_posterior_draws_a_warning(arguments, options, words):
         ({"spectrum": [0.3, 0.2]}, ValueError, r"each ratio \(1\).*list of 2"),
         ({"uv": ["sdss_r", "sdss_i"]}, ValueError, "uv must be one for all"),
         ({"n": 10}, ValueError, "at least 100"),
-        ({"spectrum": ([900, 2000] * u.AA, [1, 1] * u.Jy)}, ValueError, "not cover"),
-        (
-            {"spectrum": ([500, 912, 913, 2000] * u.AA, [0, 0, 1, 1] * u.Jy)},
-            ValueError,
-            "both sides",
-        ),
+        ({"spectrum": stepped(900, 2000)}, ValueError, "not cover"),
+        ({"spectrum": stepped(500, 2000, below=0)}, ValueError, "both sides"),
     ],
 )
 def test_bad_input_is_named(options, error, words):
@@ -321,7 +342,7 @@ def test_each_galaxy_has_its_own_intrinsic_ratio():
 
 @pytest.mark.filterwarnings(MEAN_FOREST)
 def test_a_mixed_sample_is_the_product_of_its_galaxies():
-    table = ([500, 911, 912, 3000] * u.AA, [1, 1, 3, 3] * u.Jy)
+    table = stepped(500, 3000, below=0.3)
     columns = {
         "ratio": [0.05, 0.02, 0.04, 0.03],
         "z": [3.1, 3.3, 3.1, 3.4],
@@ -350,7 +371,7 @@ def test_two_windows_are_not_taken_for_one_curve():
 
 
 def test_a_spectrum_that_falls_short_at_one_redshift_is_named():
-    short = igm.load_spectrum(([700, 2200] * u.AA, [1, 1] * u.Jy))
+    short = igm.load_spectrum(stepped(700, 2200))
     name = short.meta["igmtrans"]["name"] = "short"
     band = ([3300, 3500] * u.AA, [1, 1])
     with pytest.raises(ValueError, match=f"z = 4 the spectrum '{name}' does not cover"):
