@@ -100,17 +100,20 @@ def is_spectral(unit: Any) -> bool:
     return unit.is_equivalent(u.AA, u.spectral())
 
 
+@lru_cache(100)  # slower to work out than a spectrum is to copy
 def is_luminosity(unit: Any) -> bool:
     """Tell whether `unit` is a luminosity per wavelength or frequency, or nu L_nu."""
     return any(unit.is_equivalent(flux * u.cm**2) for flux in (*_DENSITIES, NU_F_NU))
 
 
+@lru_cache(100)
 def is_nu_f_nu(unit: Any) -> bool:
     """Tell whether `unit` suits nu f_nu or nu L_nu, or a logarithm of one."""
     unit = getattr(unit, "physical_unit", unit)
     return unit is not None and unit.is_equivalent((NU_F_NU, u.erg / u.s))
 
 
+@lru_cache(100)
 def is_flux(unit: Any) -> bool:
     """Tell whether `unit` is a flux or luminosity density, or a logarithm of one."""
     unit = getattr(unit, "physical_unit", unit)
