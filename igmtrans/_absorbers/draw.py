@@ -102,8 +102,9 @@ def _merge_each(draws: Sequence[Draw], offsets: np.ndarray) -> list[np.ndarray]:
     """Return the values of `overlay`, whose sightlines start at `offsets`."""
     fields = list(zip(*(draw.values for draw in draws), strict=True))
     merged = [np.empty(offsets[-1]) for _ in fields]
+    starts = [draw.offsets.tolist() for draw in draws]
     for i in range(offsets.size - 1):
-        parts = [slice(draw.offsets[i], draw.offsets[i + 1]) for draw in draws]
+        parts = [slice(own[i], own[i + 1]) for own in starts]
         # A stable sort merges the sorted runs of redshifts in linear time.
         order = np.argsort(_join(fields[0], parts), kind="stable")
         for field, whole in zip(fields, merged, strict=True):

@@ -24,7 +24,9 @@ _FEWEST = 32
 _RUNGS, _COARSEST, _FINEST = 4, 54, 73
 # Doppler parameters, in steps: of the series, of the last blur, and the range that the
 # mesh takes. A sum over the mesh is off by 2 exp(-pi^2 / (1/b1^2 + 1/b2^2)).
-_SERIES_WIDTH, _OUTPUT_WIDTH, _NARROWEST, _WIDEST = 1.1, 1.02, 2.16, 40.0
+_SERIES_WIDTH, _OUTPUT_WIDTH, _NARROWEST, _WIDEST = 1.1, 1.02, 2.08, 40.0
+# A mesh is chosen to give nearly all absorbers this width, which halves that error.
+_USUAL_WIDTH = 2.16
 # The nodes that make up a pixel, and the meshes whose weights are kept.
 _TAPS, _MESHES_KEPT = 8, 3
 # So many absorbers, and this share more, may be too narrow and be summed one by one.
@@ -114,7 +116,7 @@ def _rung_for(b: np.ndarray) -> int:
     """Return the coarsest mesh that resolves nearly all these Doppler parameters."""
     allowed = _NARROW_FEW + _NARROW_SHARE * b.size
     for rung in range(_COARSEST, _FINEST):
-        if np.count_nonzero(b < _NARROWEST * (_step_of(rung) * LIGHT_SPEED)) <= allowed:
+        if np.count_nonzero(b < _USUAL_WIDTH * _step_of(rung) * LIGHT_SPEED) <= allowed:
             return rung
     return _FINEST
 
@@ -169,9 +171,13 @@ class _Mesh:
         # The convolution is circular, and may wrap only onto nodes that are not read.
         unwrapped = max(columns.size + series.size - first[0], first[-1] + _TAPS)
         size = _quick_size(max(unwrapped, columns.size, series.size))
-        spectrum = rfft(columns.astype(float), size)
+        padded = np.zeros(size)
+        padded[: columns.size] = columns
+        spectrum = rfft(padded, overwrite_x=True)
         spectrum *= _series_spectrum(self._rung, size)
-        depth = irfft(spectrum, size, overwrite_x=True).astype(np.float32)
+        depth = irfft(spectrum, size, overwrite_x=True)
+        depth = depth[first[0] : first[-1] + _TAPS].astype(np.float32)
+        first -= first[0]
 
         total = np.zeros(first.size, np.float32)
         for tap, weights in enumerate(self._weights[:, pixels]):
