@@ -9,9 +9,9 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from .. import _checks
+from .._absorbers.population import ROUNDED_LIMIT
 from .._errors import Argument, IGMWarning, worded
 
-LYMAN_LIMIT = 912.0  # Å
 _MICRON = 1e4  # Å
 # A curve that stops short of this range, in Å, is continued where it matters.
 _NEEDED = (1300, 6000)
@@ -38,7 +38,7 @@ class DustLaw(NamedTuple):
 def _piecewise(
     joins: tuple[float, ...], pieces: list[list[float]], wave: np.ndarray
 ) -> np.ndarray:
-    x = _MICRON / np.maximum(wave, LYMAN_LIMIT)
+    x = _MICRON / np.maximum(wave, ROUNDED_LIMIT)
     piece = np.searchsorted(joins, wave, "right")
     return np.maximum(np.choose(piece, [polyval(x, c) for c in pieces]), 0)
 
@@ -113,7 +113,7 @@ def _from_extinction(model: Any) -> DustLaw:
     # A copy, so that a later change to the user's model leaves the spectrum alone.
     model = model.copy()
     settings = (f"{key}={getattr(model, key).value:g}" for key in model.param_names)
-    blue = max(blue, LYMAN_LIMIT)
+    blue = max(blue, ROUNDED_LIMIT)
     return DustLaw(
         f"{name}({', '.join(settings)})",
         partial(_extinction, model, blue, red),

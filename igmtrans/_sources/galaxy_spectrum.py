@@ -12,11 +12,12 @@ from synphot.models import get_waveset
 
 from .. import _checks
 from .._absorbers.hydrogen import LIGHT_SPEED, WAVELENGTHS
+from .._absorbers.population import ROUNDED_LIMIT
 from .._datasets.provenance import submodels
 from .._errors import Argument, worded
 from .._numerics import log_grid
 from .._spectra import load_spectrum
-from .dust_laws import LYMAN_LIMIT, DustLaw, Extinction, dust_law
+from .dust_laws import DustLaw, Extinction, dust_law
 
 # The rest wavelengths, in Å, of the continuum to which an equivalent width refers.
 _CONTINUUM = (1260.0, 1300.0)
@@ -156,12 +157,12 @@ class Screen(_Unitless):
     def evaluate(self, wave: np.ndarray) -> np.ndarray:
         """Return the fraction."""
         passed = 10 ** (-0.4 * self._ebv * self._law.k(wave))
-        return np.where(wave < LYMAN_LIMIT, self._f_esc * passed, passed)
+        return np.where(wave < ROUNDED_LIMIT, self._f_esc * passed, passed)
 
     def sampleset(self) -> np.ndarray:
         """Return wavelengths between which the fraction is straight, for synphot."""
         low, high = self._range
-        jumps = np.array([LYMAN_LIMIT, *self._law.joins])
+        jumps = np.array([ROUNDED_LIMIT, *self._law.joins])
         knots = np.outer(jumps, [1 - 1e-9, 1]).ravel()
         if self._ebv or self._range == _EVERYWHERE:
             return log_grid(max(low, 1e-3), high, _DUST_STEP, knots)
