@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,6 +63,16 @@ def offsets_of(counts: np.ndarray) -> np.ndarray:
     offsets = np.zeros(counts.size + 1, np.intp)
     np.cumsum(counts, out=offsets[1:])
     return offsets
+
+
+def accumulate_rows(table: np.ndarray) -> None:
+    """Turn the rows of a 2-D `table` into their running sums, in place."""
+    if table.shape[1] < 256:
+        np.cumsum(table, axis=0, out=table)
+        return
+    # Unlike cumsum, adding whole rows uses the processor's vector units.
+    for above, row in pairwise(table):
+        row += above
 
 
 def groups(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:

@@ -128,9 +128,8 @@ class ForestTable:
 
     def is_current(self) -> bool:
         """Tell whether the density still gives the rows that were made from it."""
-        if not self.rates.size:
+        if not (nodes := self.rates.made[::-16]).size:
             return True
-        nodes = np.arange(self.rates.size - 1, -1, -16)
         return np.allclose(self._rates(nodes), self.rates.at(nodes), rtol=1e-12, atol=0)
 
     def clump_share(self, nodes: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._numerics import blocks
 from .hydrogen import LIGHT_SPEED, WAVELENGTHS
 
 LYMAN_ALPHA = float(WAVELENGTHS[0])
@@ -18,6 +19,7 @@ CELL = float(np.log(LYMAN_ALPHA / 910)) / 87
 CELL_VELOCITY = CELL * LIGHT_SPEED
 # A broadband sightline starts this many cells redward of the source's Ly-alpha.
 RED_CELLS = 32
+_ROWS_AT_ONCE = 32
 
 
 def position_of(z: np.ndarray | float) -> np.ndarray:
@@ -41,34 +43,47 @@ def wavelength_at(offset: np.ndarray, z: float = 0.0) -> np.ndarray:
 
 
 class Rows:
-    """A table with a row for each node of the lattice, made as far as it is needed.
+    """A table with a row for each node of the lattice, made as rows are needed.
 
-    `make` takes node numbers. A row must not depend on which others are made with it.
+    `make` takes node numbers, in whole runs of `batch`. A row must not depend on which
+    others are made with it.
     """
 
-    def __init__(self, make: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._make = make
-        self._table = np.empty(0)
+    def __init__(
+        self, make: Callable[[np.ndarray], np.ndarray], batch: int = 1
+    ) -> None:
+        self._make, self._batch = make, batch
+        self._table, self._made = np.empty(0), np.zeros(0, bool)
         self._lock = threading.RLock()
-        self.size = 0
+
+    @property
+    def made(self) -> np.ndarray:
+        """The nodes whose rows exist."""
+        return np.flatnonzero(self._made)
 
     def first(self, count: int) -> np.ndarray:
         """Return the rows of the first `count` nodes."""
-        with self._lock:
-            while self.size < count:
-                self._append(self._make(np.arange(self.size, count)[:64]))
-            return self._table[:count]
-
-    def _append(self, rows: np.ndarray) -> None:
-        size = self.size + len(rows)
-        if size > len(self._table):
-            grown = np.empty((2 * size, *rows.shape[1:]), rows.dtype)
-            if self.size:
-                grown[: self.size] = self._table[: self.size]
-            self._table = grown
-        self._table[self.size : size] = rows
-        self.size = size
+        return self._with(np.arange(count))[:count]
 
     def at(self, nodes: np.ndarray) -> np.ndarray:
-        """Return the rows of some `nodes`."""
-        return self.first(int(nodes.max()) + 1)[nodes]
+        """Return the rows of one or more `nodes`."""
+        return self._with(nodes)[nodes]
+
+    def _with(self, nodes: np.ndarray) -> np.ndarray:
+        with self._lock:
+            if (needed := nodes.max() + self._batch) > self._made.size:
+                self._made = np.pad(self._made, (0, 2 * needed - self._made.size))
+            if not self._made[nodes].all():
+                runs = np.unique(nodes[~self._made[nodes]] // self._batch)
+                missing = (self._batch * runs[:, None] + np.arange(self._batch)).ravel()
+                for part in blocks(missing.size, _ROWS_AT_ONCE):
+                    self._store(missing[part], self._make(missing[part]))
+            return self._table
+
+    def _store(self, nodes: np.ndarray, rows: np.ndarray) -> None:
+        if len(self._table) < self._made.size:
+            grown = np.empty((self._made.size, *rows.shape[1:]), rows.dtype)
+            if (made := self.made).size:
+                grown[made] = self._table[made]
+            self._table = grown
+        self._table[nodes], self._made[nodes] = rows, True

@@ -6,7 +6,8 @@ where M is `Clustering.patch_cells`.
 
 import numpy as np
 
-from .._random import stride, substream, uniform
+from .._numerics import accumulate_rows
+from .._random import random_bytes, substream
 from .forest_table import Clustering
 from .lattice import redshift_at
 
@@ -26,15 +27,20 @@ def patch_factors(
     """Return the factor in the first `cells`: a row for each, a column a sightline."""
     length = clustering.patch_cells
     count = cells + length - 1
-    steps = np.arange(count, dtype=np.uint64) * stride(1)
-    excess = np.log(uniform(steps[:, None] + substream(counters, _STREAM)))
+    # Each hash gives two numbers of 32 bits.
+    halves = random_bytes(substream(counters, _STREAM), (count + 1) // 2).view("<u4")
+    excess = np.empty((len(halves), 2, counters.size), np.float32)
+    excess[:, 0], excess[:, 1] = halves[..., 0], halves[..., 1]
+    excess = excess.reshape(2 * len(halves), counters.size)[:count]
+    excess += 0.5
+    excess *= 2.0**-32
+    np.log(excess, out=excess)
     excess += 1
-    excess *= -_shares(clustering, source, count)[:, None]
-    running = np.zeros((count + 1, counters.size))
-    np.cumsum(excess, axis=0, out=running[1:])
-    factors = running[length:] - running[:-length]
-    factors += 1
-    return np.maximum(factors, 1e-12, out=factors)
+    excess *= _shares(clustering, source, count).astype(np.float32)[:, None]
+    factors = 1 - excess[:cells]
+    for shift in range(1, length):
+        factors -= excess[shift : shift + cells]
+    return np.maximum(factors, 1e-6, out=factors)
 
 
 def patch_loads(
@@ -46,8 +52,8 @@ def patch_loads(
     """
     length = clustering.patch_cells
     running = np.zeros((len(depths) + 2 * length - 1, *depths.shape[1:]))
-    np.cumsum(depths, axis=0, out=running[length : length + len(depths)])
-    running[length + len(depths) :] = running[length + len(depths) - 1]
+    running[length : length + len(depths)] = depths
+    accumulate_rows(running)
     loads = running[length:] - running[:-length]
     loads *= _shares(clustering, source, len(loads))[:, None]
     return loads

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._numerics import groups, offsets_of
+from .._numerics import accumulate_rows, groups, offsets_of
 from .._random import stride, substream, uniform
 from .draw import Draw, concatenate, overlay
 from .forest_table import ForestTable
@@ -235,7 +235,8 @@ def _points(
     edges[0] += overhang
     tops = rate.count(edges)
     running = np.zeros((len(edges), counters.size))
-    np.cumsum(factors * -np.diff(tops)[:, None], axis=0, out=running[1:])
+    np.multiply(factors, -np.diff(tops)[:, None], out=running[1:])
+    accumulate_rows(running)
     counts, walked, owned = poisson_points(counters, running[-1])
     owner = np.repeat(np.arange(counters.size), counts)
     cell = _cells_reached(running[:-1], owner, walked)

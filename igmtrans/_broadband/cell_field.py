@@ -18,6 +18,7 @@ from .._absorbers.draw import Draw
 from .._absorbers.kernels import EDGE_OFFSET
 from .._absorbers.lattice import CELL, RED_CELLS, position_of
 from .._absorbers.patches import patch_factors, patch_relief
+from .._numerics import accumulate_rows
 from .._random import random_bytes, substream
 from . import variates
 from .cell_gas import PLACES, CellGas, Path
@@ -134,7 +135,7 @@ class Plan:
         found = self.matrix @ numbers
         depths, running = found[:blue], found[blue:]
         if self.ionising:
-            np.cumsum(running, axis=0, out=running)
+            accumulate_rows(running)
             falloff = self.falloff.astype(np.float32)[:, None]
             depths[CONTINUUM:][: len(running)] += falloff[: len(running)] * running
             depths[CONTINUUM + len(running) :] += falloff[len(running) :] * running[-1]

@@ -15,10 +15,9 @@ from .._absorbers.kernels import (
     FINE_START,
     OFFSETS,
     Kernels,
-    cross_section,
     kernels_of,
 )
-from .._absorbers.lattice import CELL, RED_CELLS, Rows, wavelength_at
+from .._absorbers.lattice import CELL, RED_CELLS, Rows
 from .line_statistics import LineStatistics, Moments
 from .thin_cells import thin_cells
 
@@ -26,8 +25,6 @@ from .thin_cells import thin_cells
 PLACES = 4
 _DISTANCES = (np.arange(PLACES) + 0.5) / PLACES
 _OFFSETS = np.arange(-RED_CELLS, BLUEST)
-# The offsets at which lines crowd, and can make a cell darker than the kernels tell.
-_STEPS, _CROWDED = 64, np.arange(-2, 2) + int(EDGE_OFFSET)
 # Far past the limit of single precision, yet sums of it do not overflow.
 _OPAQUE = 1e4
 # The most of a cell that lines can remove, given the kernels' accuracy.
@@ -58,7 +55,8 @@ class CellGas:
             self.table = table
         table = self.table
         self.statistics = LineStatistics(table)
-        self._thin = Rows(self._thin_rows)
+        # A user's density is not called far beyond the source, where it may not hold.
+        self._thin = Rows(self._thin_rows, batch=16 if table.clustering else 1)
         self.log_edges = table.log_edges[table.thick.start :]
 
         kernels = kernels_of(table.column_range, table.doppler, True)
@@ -71,8 +69,6 @@ class CellGas:
         for i, distance in enumerate(_DISTANCES):
             removed = np.clip(self._basis @ self._kernels[i], 0, _MOST_REMOVED)
             self.depths[i] = -np.log1p(-removed)
-            own = _CROWDED + RED_CELLS
-            self.depths[i][:, own] = _exact_depths(table, _CROWDED - distance)
             blue = _OFFSETS - distance > EDGE_OFFSET
             beyond = _OFFSETS[blue] + 0.5 - distance - EDGE_OFFSET
             section = LIMIT_CROSS_SECTION * np.exp(-3 * CELL * beyond)
@@ -136,16 +132,6 @@ class CellGas:
         padded = np.zeros((*self.depths.shape[:2], 2 * size), np.float32)
         padded[..., size:] = self.depths[..., :size]
         return np.lib.stride_tricks.sliding_window_view(padded, size, axis=-1)
-
-
-def _exact_depths(table: ForestTable, starts: np.ndarray) -> np.ndarray:
-    """Return the depth of each thick class over the cells at the offsets `starts`."""
-    offsets = (starts[:, None] + (np.arange(_STEPS) + 0.5) / _STEPS).ravel()
-    b, weights = table.doppler.rule(0.4)
-    sections = cross_section(wavelength_at(offsets[::-1]), b)[:, ::-1]
-    depths = np.multiply.outer(table.columns[table.thick], sections)
-    clear = np.exp(-np.minimum(depths, 500)).reshape(-1, b.size, starts.size, _STEPS)
-    return -np.log((clear.mean(axis=-1) * weights[:, None]).sum(axis=1))
 
 
 def _placed(kernels: Kernels, distance: float) -> np.ndarray:

@@ -74,25 +74,25 @@ class LineStatistics:
             overlaps.append(self.step * lagged[..., : velocity.size])
         widths = self.step * self._profiles.sum(axis=-1)
         limit = -np.expm1(-LIMIT_CROSS_SECTION * basis.columns)
-        own, with_alpha = overlaps
         with_limit = widths * limit[:, None]
+        own, with_alpha = map(np.ascontiguousarray, overlaps)
         self._one = Moments(widths, own, with_alpha, limit, limit**2, with_limit)
         self._clumps = Rows(self._clump_rows)
 
-    def _sum(self, rates: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return the sum of `values`, given on the basis, over absorbers at `rates`."""
-        total = csr_array(rates @ self._basis) @ values.reshape(len(values), -1)
-        return total.reshape(len(rates), *values.shape[1:])
+    def _on_basis(self, rates: np.ndarray) -> csr_array:
+        # Unlike BLAS, a sparse product adds in the same order for any number of rows.
+        return csr_array(rates @ self._basis)
 
     def narrow_overlap(self, rates: np.ndarray) -> np.ndarray:
         """Return c, by group and lag, of thick absorbers that have narrow lines."""
-        return self._sum(rates * self._narrow, self._one.own)
+        return _summed(self._on_basis(rates * self._narrow), self._one.own)
 
     def lone(self, rates: np.ndarray) -> Moments:
         """Return the moments of the thin absorbers among `rates`, if independent."""
         thin = rates.copy()
         thin[:, self._table.thick] = 0
-        return Moments(*(self._sum(thin, values) for values in self._one))
+        weights = self._on_basis(thin)
+        return Moments(*(_summed(weights, values) for values in self._one))
 
     def clumps(self, cells: np.ndarray) -> Moments:
         """Return the moments of the clumps in some `cells`, counted from z = 0."""
@@ -117,20 +117,22 @@ class LineStatistics:
         members = Moments(*(values[0] for values in self.lone(content[None])))
         # The share of a clump's absorbers per cell, at each lag from its centre.
         shape = np.clip((width / 2 - abs(self._lags)) / self.step + 0.5, 0, 1) / width
-        profiles = self._sum(content[None], self._profiles)[0]
+        profiles = _summed(self._on_basis(content[None]), self._profiles)[0]
         load = self.step * np.array([np.convolve(p, shape, "same") for p in profiles])
         moved = np.lib.stride_tricks.sliding_window_view(
             np.pad(load, ((0, 0), (size // 2, size // 2))), size, axis=1
         )
+        # A clump's load is smooth, so every other place of its centre will do.
+        moved, sparse, step = moved[..., ::2], load[:, ::2], 2 * self.step
         joint = []
-        for first, overlap in ((load, members.own), (load[:1], members.with_alpha)):
+        for first, overlap in ((sparse, members.own), (sparse[:1], members.with_alpha)):
             # Light that one absorber removes at both places is counted only once.
             both = np.sqrt(np.maximum(first[:, None] * moved, 0))
-            norm = self.step * both.sum(axis=-1, keepdims=True)
+            norm = step * both.sum(axis=-1, keepdims=True)
             both *= overlap[..., None] / np.maximum(norm, 1e-300)
             either = first[:, None] + moved - both
             apart = _saturated(first)[:, None] + _saturated(moved)
-            joint.append(rate * self.step * (apart - _saturated(either)).sum(axis=-1))
+            joint.append(rate * step * (apart - _saturated(either)).sum(axis=-1))
         slope = (1 + load) ** -2
         mean_slope = (slope * load).sum(axis=1) / np.maximum(load.sum(axis=1), 1e-300)
         with_limit = members.limit * self.step * (1 - slope).sum(axis=1)
@@ -142,6 +144,12 @@ class LineStatistics:
             rate * _clump_variance(members.limit, members.limit_variance),
             rate * (with_limit + members.with_limit * mean_slope),
         )
+
+
+def _summed(weights: csr_array, values: np.ndarray) -> np.ndarray:
+    """Return the sum of `values`, given on the basis, for each row of `weights`."""
+    total = weights @ values.reshape(len(values), -1)
+    return total.reshape(len(total), *values.shape[1:])
 
 
 def _saturated(load: np.ndarray) -> np.ndarray:

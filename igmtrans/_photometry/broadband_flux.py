@@ -35,6 +35,8 @@ _LAYERS, _CUTS, _DEPTH = 6, 4, 3
 _STEP = 2.0**-11
 # The forest's mean is found at every so many nodes, and is cubic between them.
 _STRIDE = 4
+# Those nodes see the bands moved by less than this factor.
+_REACH = 1.05
 # The largest fourth difference allowed; across a kink the error is a third of it.
 _ROUGH = 1.5e-3
 # Past 10 mag of absorption, errors count against the unabsorbed flux.
@@ -146,8 +148,9 @@ def broadband_catalogue(engine: Engine, gas: Gas, lines: Sightlines) -> np.ndarr
     for part in blocks(spectra, _SPECTRA):
         whole = part.stop - part.start == spectra
         some = engine if whole else Engine(engine.spectra[part], engine.bands)
+        mean = _ForestMean(some, gas)
         for node, members in groups(node_of(lines.z)):
-            at_node = _Node(some, gas, node)
+            at_node = _Node(some, gas, mean, node)
             for block in blocks(members.size, at_node.most_at_once):
                 rows = members[block]
                 result[:, :, rows, part] = at_node.flux(lines.rows(rows))
@@ -157,7 +160,10 @@ def broadband_catalogue(engine: Engine, gas: Gas, lines: Sightlines) -> np.ndarr
 class _Node:
     """The sources whose position on the lattice rounds to one node."""
 
-    def __init__(self, engine: Engine, gas: Gas, node: float) -> None:
+    def __init__(
+        self, engine: Engine, gas: Gas, mean: "_ForestMean", node: float
+    ) -> None:
+        self._mean = mean
         self._engine, self._gas, self._node = engine, gas, node
         self._bands = tuple(range(engine.shape[0]))
         self._span = max(node - 0.5, 0), node + 0.5
@@ -233,25 +239,42 @@ class _Node:
         red = max(engine.bands[i].wave[-1] for i in bands)
         knots = engine.knots * (1 + z[0]), np.concatenate(moving)
         edges = self._gas.grid(blue, red, z[0], False, *knots, step=_STEP)
+        edges = terms.refined(edges, z)
+        rest = (edges[:-1] + edges[1:]) / (2 + 2 * z[0])
+        clear = np.exp(-self._mean.depths(self._node, rest, positions))[:, None]
         found, line = [], []
-        for band in engine.integrate(terms, bands, z, False, terms.refined(edges, z)):
-            rest = (band.edges[:-1] + band.edges[1:]) / (2 + 2 * z[0])
-            flux = band.flux * np.exp(-self._mean_depths(rest, positions))[:, None]
+        for band in engine.integrate(terms, bands, z, False, edges):
+            flux = (
+                band.flux * clear[..., slice(*edges.searchsorted(band.edges[[0, -1]]))]
+            )
             light = np.abs(flux[_LAYERS // 2])
             line.append(light.max(axis=-1) / (light.sum(axis=-1) + 1e-300))
             found.append(band._replace(flux=flux))
         return CellWeights(found, z[0], self._engine.positive), np.array(line)
 
-    def _mean_depths(self, rest: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Return the forest's mean at rest wavelengths, for sources at `positions`."""
-        assert self._gas.absorbers is not None
-        depth = Population(self._gas.absorbers).mean_depth
-        first = max(self._node // _STRIDE - 1, 0)
-        sources = redshift_at(_STRIDE * (first + np.arange(4))).tolist()
-        shares = cubic(np.eye(4), positions / _STRIDE - first)
+
+class _ForestMean:
+    """The forest's mean depth, which at one rest wavelength is smooth in redshift."""
+
+    def __init__(self, engine: Engine, gas: Gas) -> None:
+        self._gas = gas._replace(terms=())
+        self._blue = min(band.wave[0] for band in engine.bands) / _REACH
+        self._red = max(band.wave[-1] for band in engine.bands) * _REACH
+        self._at = lru_cache(maxsize=8)(self._tabulate)
+
+    def _tabulate(self, node: float) -> tuple[np.ndarray, np.ndarray]:
+        z = redshift_at(np.array([node]))
+        wave = self._gas.grid(self._blue, self._red, z[0], True)
+        return wave / (1 + z), self._gas.depth(wave, z, True)[0]
+
+    def depths(
+        self, node: float, rest: np.ndarray, positions: np.ndarray
+    ) -> np.ndarray:
+        """Return it at `rest` wavelengths, for sources at `positions` near a node."""
+        first = max(node // _STRIDE - 1, 0)
         total = np.zeros((positions.size, rest.size))
-        for share, z in zip(shares, sources, strict=True):
-            total += share[:, None] * depth(rest * (1 + z), z)
+        for i, share in enumerate(cubic(np.eye(4), positions / _STRIDE - first)):
+            total += share[:, None] * np.interp(rest, *self._at(_STRIDE * (first + i)))
         return np.maximum(total, 0)
 
 
