@@ -94,10 +94,10 @@ class Engine:
         size = 32 * z.size * edges.size * len(self.spectra)
         check_limit("max_array_size", size, "table entries", "Use fewer spectra")
         stretch = (1 + z[:, None]) / (1 + z[0])
-        middles = (edges[:-1] + edges[1:]) / 2 * stretch
-        clear = np.array(
-            [gas.clearness(*at, mean) for at in zip(middles, z.tolist(), strict=True)]
-        )[:, None]
+        middles = (edges[:-1] + edges[1:]) / 2
+        clear = np.empty((z.size, 1, middles.size))
+        for i, source in enumerate(z.tolist()):
+            clear[i, 0] = gas.clearness(middles * stretch[i], source, mean)
         photons = np.array([curve.at(edges / (1 + z[0])) for curve in self.spectra])
         widths = np.diff(edges)
         level = (photons[:, :-1] + photons[:, 1:]) / 2
@@ -108,8 +108,12 @@ class Engine:
             last = min(int(edges.searchsorted(red)), widths.size)
             own, part = edges[first : last + 1], slice(first, last)
             response, areas = self.responses[i].at(own * stretch)
-            response = (response * stretch)[:, None]
+            response *= stretch
             # Exact for a product of two straight lines.
-            flux = areas[:, None] * level[:, part] + np.diff(response) * tilt[:, part]
-            start = response[..., :-1] * begin[:, part] * clear[..., part]
-            yield Cells(own, flux * clear[..., part], start, flux.sum(axis=-1))
+            flux = areas[:, None] * level[:, part]
+            flux += np.diff(response)[:, None] * tilt[:, part]
+            intrinsic = flux.sum(axis=-1)
+            flux *= clear[..., part]
+            start = response[:, None, :-1] * begin[:, part]
+            start *= clear[..., part]
+            yield Cells(own, flux, start, intrinsic)

@@ -128,7 +128,7 @@ def _check(
 
 
 def _whole(response: Response) -> float:
-    return float(response.area_between(*np.array(response.ends)))
+    return float(response.moments(np.array(response.ends))[0][0])
 
 
 def _shares(holes: _Holes, response: Response, z: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import Locator, gauss, log_grid
+from .._numerics import Locator, blocks, gauss, log_grid
 from .._transmission.gas import STEP
 
 _PLANCK = 6.62607015e-27  # erg s
@@ -15,6 +15,8 @@ SLACK = 1e-7
 _FEWEST_CELLS = 256
 # Spectra on different grids are stacked until they hold this many values.
 _STACK_SIZE = 2**23
+# Values in a step, so that its temporary arrays stay in the processor's cache.
+_BLOCK = 2**15
 
 
 class Curve(NamedTuple):
@@ -81,8 +83,8 @@ class Response:
         self.pivot = float(np.sqrt((weights * wave).sum() / area))
         # The equivalent width in ln(wavelength).
         self.width = area / band.values.max()
-        self._curve = band._replace(values=band.values * (_PLANCK / area))
-        wave, values = band.wave, self._curve.values
+        self.curve = band._replace(values=band.values * (_PLANCK / area))
+        wave, values = band.wave, self.curve.values
         steps = np.diff(wave)
         self._below = np.append(0, np.cumsum(steps * (values[:-1] + values[1:]) / 2))
         self._slopes = np.append(np.diff(values) / steps, 0)
@@ -96,15 +98,27 @@ class Response:
 
     def at(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the response at rows of `edges`, and its integral between them."""
-        wave, values = self._curve.wave, self._curve.values
+        response, areas = np.empty(edges.shape), np.empty(edges[:, 1:].shape)
+        for rows in blocks(len(edges), _BLOCK / edges.shape[1]):
+            below = self._fill(response[rows], edges[rows])
+            np.subtract(below[:, 1:], below[:, :-1], out=areas[rows])
+        return response, areas
+
+    def _fill(self, response: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Put the response at `edges` in `response`; return its integral up to them."""
+        wave, values = self.curve.wave, self.curve.values
         inside = np.clip(edges, wave[0], wave[-1])
         row = self._locate(inside.ravel()).reshape(edges.shape) - 1
-        past, before = inside - wave.take(row), values.take(row)
-        response = before + past * self._slopes.take(row)
-        below = self._below.take(row) + past * (before + response) / 2
+        past, below = inside - wave.take(row), values.take(row)
+        np.multiply(past, self._slopes.take(row), out=response)
+        response += below
+        below += response
+        below *= past
+        below /= 2
+        below += self._below.take(row)
         if values[0] or values[-1]:
             response *= abs(edges - inside) < SLACK * inside
-        return response, np.diff(below)
+        return below
 
     @cached_property
     def _running(self) -> tuple[int, np.ndarray, np.ndarray]:
@@ -113,7 +127,7 @@ class Response:
         From the middle on, the sums start at the red end, so that a faint tail is
         not lost in the rounding of the rest.
         """
-        wave, values = self._curve.wave, self._curve.values
+        wave, values = self.curve.wave, self.curve.values
         steps = np.diff(wave)
         areas = steps * (values[:-1] + values[1:]) / 2
         levers = areas * wave[:-1] + steps**2 * (values[:-1] + 2 * values[1:]) / 6
@@ -129,7 +143,7 @@ class Response:
         middle, whole, sums = self._running
         inside = np.minimum(np.maximum(edges, self.ends[0]), self.ends[1])
         row = self._locate(inside) - 1
-        start, before = self._curve.wave.take(row), self._curve.values.take(row)
+        start, before = self.curve.wave.take(row), self.curve.values.take(row)
         past = inside - start
         rise = past * self._slopes.take(row)
         area = past * (before + rise / 2)
@@ -145,4 +159,5 @@ class Response:
 
     def area_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Return the integral of R over each range, to 1e-16 of the whole band's."""
-        return self.at(np.stack([low, high], axis=-1))[1][..., 0]
+        ranges = np.column_stack([low.ravel(), high.ravel()])
+        return self.at(ranges)[1].reshape(low.shape)

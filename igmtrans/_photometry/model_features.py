@@ -26,7 +26,9 @@ _NOTHING = np.empty(0)
 def probes(model: Any, low: float, high: float) -> np.ndarray:
     """Return ascending wavelengths in Å, between two, that would show any feature."""
     found = [_collect(model, _suspects)]
-    if any(not type(part).__module__.startswith(_LIBRARIES) for part in _parts(model)):
+    if any(
+        not part.evaluate.__module__.startswith(_LIBRARIES) for part in _parts(model)
+    ):
         found.append(log_grid(low, high, _SEARCH_STEP))
     wave = np.unique(np.concatenate(found))
     return wave[(wave > low) & (wave < high)]

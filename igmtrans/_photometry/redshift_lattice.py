@@ -3,8 +3,9 @@
 With its absorbers held still in its own frame, a source's flux is a smooth function of
 ln(1 + z). So tables are made only on a lattice of redshifts, and each source is
 interpolated between the six nearest. Where those six show that a band is not smooth
-enough, it moves to a finer lattice, and at last gets a table of its own. The lattices
-are fixed, so a source's flux does not depend on the other sources.
+enough, or a narrow feature could lie between them, it moves to a finer lattice, and at
+last gets a table of its own. The lattices are fixed, so a source's flux does not depend
+on the other sources.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,8 @@ from .._numerics import blocks, groups
 from .._transmission.gas import Gas
 from .band_integrals import Engine
 from .band_table import FLOOR, BandTable, Chain
+from .coverage import FAINT
+from .narrow_features import unseen_flux
 from .single_redshift import ForestView, exact_table
 
 
@@ -35,8 +38,10 @@ _LATTICES = (
     _Lattice(2.0**-13, 2.0**-12, 4, 1.5e-3),
 )
 _NODES = 6
-# Past 10 mag of absorption, errors count against the unabsorbed flux.
-_FAINT = 1e-4
+# The share of a band's flux that may come and go between two nodes.
+_UNSEEN = 5e-4
+# A line below the Lyman limit is taken to get through this much better than its band.
+_HEADROOM = 10
 # A run's tables would take too much memory for more spectra, or more rows of them.
 _SPECTRA, _ROWS = 16, 2**18
 
@@ -103,7 +108,7 @@ def _on(
             values = np.stack([table.flux(own, layer, _NODES), free], axis=1)
             found, ripple = _interpolate(values, position[rows] - first[rows])
             flux, intrinsic = found
-            scale = np.maximum(np.abs(found), _FAINT * np.abs(intrinsic))
+            scale = np.maximum(np.abs(found), FAINT * np.abs(intrinsic))
             # An emission line traces ripples in the band that are finer than a step.
             light = np.abs(cells.flux)
             line = (light.max(axis=-1) / (light.sum(axis=-1) + 1e-300))[layer + 2]
@@ -114,7 +119,25 @@ def _on(
             flux[np.abs(flux) < np.minimum(ripple[0], FLOOR * intrinsic)] = 0
             np.copyto(flux, np.clip(flux, 0, intrinsic), where=engine.positive)
             result[:, i, rows] = found
+    if z.size:
+        cell = position.astype(int)
+        for i, band in enumerate(bands):
+            response = engine.responses[band]
+            unseen = unseen_flux(engine.spectra, response, lattice.step, cell)
+            rough[i] |= _may_hide(unseen, *np.abs(result[:, i]))
     return result, rough
+
+
+def _may_hide(
+    unseen: np.ndarray, flux: np.ndarray, intrinsic: np.ndarray
+) -> np.ndarray:
+    """Tell for which sources the `unseen_flux` could matter."""
+    below, above = unseen
+    clear = np.minimum(_HEADROOM * flux / (intrinsic + 1e-300), 1)
+    allowed = _UNSEEN * np.maximum(flux, FAINT * intrinsic)
+    return ((below * clear + above > allowed) | (below > _UNSEEN * intrinsic)).any(
+        axis=1
+    )
 
 
 def _interpolate(values: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

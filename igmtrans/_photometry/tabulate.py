@@ -13,8 +13,9 @@ from .model_features import feature_ranges, probes
 
 # How far a table may stray from its model, halfway between two rows and elsewhere.
 _TOLERANCE, _MISSED = 1e-5, 1e-4
-# The first step in ln(wavelength), and the one at which a jump counts as located.
-_FIRST_STEP, _FINEST = 2.0**-9, 1e-9
+# The first step in ln(wavelength), and the one at which a jump counts as located, which
+# is finer in a model that has narrow features.
+_FIRST_STEP, _FINE, _FINEST = 2.0**-9, 1e-9, 1e-12
 # Values this far below the peak count as zero.
 _NEGLIGIBLE = 1e-40
 
@@ -122,10 +123,10 @@ def _follow(
     suspects = probes(curve.model, low, high)
     expected = evaluate(suspects)
     floor = _NEGLIGIBLE * np.abs(np.append(values, expected)).max()
-    steps = np.arange(wave.size - 1)
+    steps, located = np.arange(wave.size - 1), _FINE
     while steps.size:
         # Halve each step over which the model is not straight.
-        steps = steps[wave[steps + 1] > wave[steps] * (1 + _FINEST)]
+        steps = steps[wave[steps + 1] > wave[steps] * (1 + located)]
         new = (wave[steps] + wave[steps + 1]) / 2
         found = evaluate(new)
         error = np.abs(found - (values[steps] + values[steps + 1]) / 2)
@@ -136,7 +137,8 @@ def _follow(
             error = np.abs(found - np.interp(new, wave, values))
             nearby = np.maximum(np.abs(values[steps]), np.abs(values[steps + 1]))
             wrong = error > _MISSED * nearby + floor
-            wrong &= wave[steps + 1] > wave[steps] * (1 + _FINEST)
+            wrong &= wave[steps + 1] > wave[steps] * (1 + located)
+            located = _FINEST
         places = steps[wrong] + 1
         wave = np.insert(wave, places, new[wrong])
         values = np.insert(values, places, found[wrong])
