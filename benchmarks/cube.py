@@ -130,8 +130,8 @@ def cube_against_eazy(model=MODEL):
     from eazy.templates import Template
 
     wave, photons = templates(1000)
-    # eazy does one template at a time, so a few give its time for each.
-    some = photons[::333]
+    # eazy does one template and redshift at a time, so a few give its time for each.
+    some, z = photons[:1], Z[:150:30]
     f_lambda = (some * PHOTLAM).to_value(FLAM, u.spectral_density(wave * u.AA))
     spectra = [Template(arrays=(wave, row), name="bpass") for row in f_lambda]
     filters = [
@@ -142,18 +142,18 @@ def cube_against_eazy(model=MODEL):
     ours, theirs = race(
         lambda: grid_of(wave, photons, model).flux_cube(Z, progress=False),
         lambda: peers.append(
-            TemplateGrid(Z, spectra, filters=filters, n_proc=-1, verbose=0)
+            TemplateGrid(z, spectra, filters=filters, n_proc=-1, verbose=0)
         ),
         rounds=2,
     )
     # eazy has its own units, so compare colours, through the IGM that it uses.
-    ratio = peers[0].tempfilt.swapaxes(0, 1)[:, Z < 3]
-    ratio = ratio / grid_of(wave, some, "inoue2014").flux_cube(Z[Z < 3]).value
+    ratio = peers[0].tempfilt.swapaxes(0, 1)
+    ratio = ratio / grid_of(wave, some, "inoue2014").flux_cube(z).value
     error = abs(2.5 * np.log10(ratio / ratio[..., -1:])).max()
-    note = f"; colours below z = 3 within {within(error, 0.05, 'eazy')} mag"
-    job = "The same cube; per template"
-    against = f"eazy's template grid of {len(some)}"
-    yield faster(job, against, ours / len(photons), theirs / len(some), note=note)
+    note = f"; colours within {within(error, 0.05, 'eazy')} mag"
+    job = "The same cube; per template and redshift"
+    each = ours / len(photons) / Z.size, theirs / len(some) / z.size
+    yield faster(job, "eazy's template grid", *each, note=note)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import astropy.units as u
 import numpy as np
 import pytest
@@ -33,8 +31,10 @@ def leaky(level):
 
 
 def test_a_composite_that_starts_at_800_angstroms():
-    path = Path(__file__).parent / "composite_800A.csv"
-    camera = igm.Photometer(path, ["lsst_r"], cosmology=None)
+    wave = np.geomspace(801, 9000, 120) * u.AA
+    camera = igm.Photometer(
+        (wave, np.full(120, 3631) * u.Jy), ["lsst_r"], cosmology=None
+    )
     assert abs(camera.observe_intrinsic(3).magnitude(0).value + 1.505) < 1e-3
 
 
@@ -66,6 +66,7 @@ def test_the_worst_redshift_may_be_neither_the_lowest_nor_the_highest():
         camera.observe_mean([1.8, 5, 7.5])
 
 
+@pytest.mark.filterwarnings("ignore:.*damped system")
 def test_a_sightline_may_be_darker_than_the_mean():
     camera = igm.Photometer(flat(100, 2600), [leaky(3e-6)])
     camera.observe_mean(3)
@@ -73,6 +74,7 @@ def test_a_sightline_may_be_darker_than_the_mean():
         camera.observe(igm.Sightline(3, [2.99], [1e4]))
 
 
+@pytest.mark.filterwarnings("ignore:.*so coarse")
 def test_a_tail_on_a_spectrum_that_rises_steeply_counts():
     red = [100, 900, 1000, 1300] * u.AA, [1, 1, 1e6, 1e6] * PHOTLAM
     band = [3000, 3600, 3610, 7790, 7800, 8e3] * u.AA, [1, 1, 0, 0, 1e-6, 1e-6]
@@ -88,6 +90,20 @@ def test_bad_pixels_matter_only_where_a_band_has_weight(call):
     with pytest.raises(ValueError, match=r"'lsst_r'.*1500 to 1500\.2 Å") as caught:
         call(camera, 3)
     assert Argument("bad", "interpolate") in caught.value.parts
+
+
+def test_the_advice_of_a_refusal_works():
+    wave = np.arange(1000.0, 2000) * u.AA
+    pair = wave, np.where(wave.value == 1500, np.nan, 1) * PHOTLAM
+    band = [1400, 2500] * u.AA, [1, 1]
+    options = {}
+    for _ in range(2):
+        with pytest.raises(ValueError, match="load it with") as caught:
+            igm.Photometer(igm.load_spectrum(pair, **options), [band]).observe_mean(0)
+        options.update(p for p in caught.value.parts if isinstance(p, Argument))
+    found = igm.Photometer(igm.load_spectrum(pair, **options), [band]).observe_mean(0)
+    f_nu = 6.62607015e-27 * 599 / np.log(2500 / 1400)
+    assert abs(found.magnitude(0).value + 2.5 * np.log10(f_nu) + 48.6) < 1e-3
 
 
 def test_bad_pixels_are_found_at_any_redshift_of_any_template():

@@ -45,6 +45,7 @@ def test_a_source_does_not_depend_on_the_others():
 
 
 @pytest.mark.parametrize("model", ["harrison2011", "inoue2014_resolved"])
+@pytest.mark.filterwarnings("ignore:.*so coarse")
 def test_a_template_grid_is_a_photometer_for_each_spectrum(model):
     spectra = [igm.bpass(age * u.Myr) for age in np.geomspace(2, 900, 17)]
     spectra.append(([100, 912, 913, 9000] * u.AA, [0, 0, 1, 1] * u.Jy))
@@ -65,6 +66,7 @@ def test_a_template_grid_is_a_photometer_for_each_spectrum(model):
             assert results[label].meta == alone.meta
 
 
+@pytest.mark.filterwarnings("ignore:.*so coarse")
 def test_a_spectrum_that_is_nearly_all_line():
     emitter = ([50, 1499.9, 1500, 1500.1, 2e4] * u.AA, [1, 1, 3e4, 1, 1] * u.Jy)
     camera = igm.Photometer(emitter, ["lsst_i", "decam_i"], model="inoue2014")
