@@ -9,9 +9,16 @@ from synphot import SourceSpectrum
 
 from .. import _checks
 from .._datasets.provenance import Provenance
+from .._errors import Part
+from .._readers.flux import Flux
+from .._readers.reading import Reading
+from .._readers.spectrum_steps import caution_if_coarse
 from .._readers.units import PHOTLAM, is_flux, to_photlam
 from .._spectra import load_spectrum
 from .linear_curves import Curve, Stack
+
+# Across a smaller step in ln(wavelength), the choice of interpolation never matters.
+_FINE_STEP = 0.05
 
 
 def is_template_array(spectra: Any) -> bool:
@@ -41,6 +48,7 @@ class TemplateArray(Mapping[str, SourceSpectrum]):
                     "Keep one column of flux for it."
                 )
         self.stack = Stack(np.array(wave), photons)
+        _warn_if_coarse(self.stack)
         self._rows = {f"spectrum_{i + 1}": i for i in range(len(photons))}
         self._built: dict[str, SourceSpectrum] = {}
 
@@ -66,6 +74,29 @@ class TemplateArray(Mapping[str, SourceSpectrum]):
 
     def __len__(self) -> int:
         return len(self._rows)
+
+
+class _FirstCaution(Reading):
+    """A reading that warns once, however many templates share a fault."""
+
+    cautioned = False
+
+    def caution(self, *parts: Part) -> None:
+        """Note a warning, if it is the first."""
+        if not self.cautioned:
+            super().caution(*parts)
+        self.cautioned = True
+
+
+def _warn_if_coarse(stack: Stack) -> None:
+    wide = np.flatnonzero(np.diff(np.log(stack.wave)) > _FINE_STEP)
+    if not wide.size:
+        return
+    part = slice(wide[0], wide[-1] + 2)
+    with _FirstCaution({}) as reading:
+        for i, row in enumerate(stack.photons):
+            flux = Flux(stack.wave[part], row[part], np.empty(0))
+            caution_if_coarse(reading, f"Row {i} of flux", flux)
 
 
 def _photons(wave: np.ndarray, flux: Any) -> np.ndarray:

@@ -62,6 +62,7 @@ def test_the_cube_matches_direct_integration_at_the_source_s_distance(model):
             assert_fluxes(cube[:, i, j] / dimming, *expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*so coarse")
 @settings(max_examples=15)
 @given(st.integers(0, 2**32), st.floats(0, 6))
 def test_any_tables_are_integrated_exactly(seed, z):
@@ -130,6 +131,12 @@ def test_workers_masks_and_progress(method, capsys):
     with ThreadPoolExecutor(2) as executor:
         assert_array_equal(call(z, executor=executor), alone)
     assert call([]).shape[:2] == (6, 0)
+
+
+def test_a_coarse_array_draws_one_warning():
+    with pytest.warns(igm.IGMWarning, match="Row 0 of flux.*so coarse") as caught:
+        igm.TemplateGrid(([300, 2e4] * u.AA, np.ones((3, 2)) * u.uJy), BANDS)
+    assert len(caught) == 1
 
 
 def test_a_cube_too_large_is_refused_at_once():
