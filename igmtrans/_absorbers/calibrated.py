@@ -18,14 +18,18 @@ from .resolved_forest import KM_S, ResolvedForest
 _ANCHORS = np.array([12, 14, 16, 18, 20.3])
 # Above the last, the count per ln N falls as this power, and is cut off exponentially.
 _DAMPED_SLOPE, _DAMPED_CUT_OFF = -0.3, 2.5e21
-# 1 + z at which the counts are stated, and at which they stop growing.
-_PIVOT, _SATURATION = 4.0, 9.0
-# How sharply one power law gives way to the next.
-_FLATTENING_SHARPNESS, _SATURATION_SHARPNESS = 4, 30
+# 1 + z at which the counts are stated; where they stop growing, and how sharply.
+_PIVOT, _SATURATION, _SATURATION_SHARPNESS = 4.0, 8.0, 30
+# The power of N in the local forest's count per ln N, and the width in redshift over
+# which that forest takes over.
+_LOCAL_SLOPE, _LOCAL_WIDTH = -0.65, 0.2
 # The factors by which the forest, and the strong lines, rise through reionisation.
-_FOREST_RISE, _STRONG_RISE = 4.0, 12.0
-# The scatter of the patches through reionisation, over the most that they can have.
-_PATCHIEST, _PATCH_WIDTH = 0.9, 0.35
+_FOREST_RISE, _STRONG_RISE = 4.0, 25.0
+# The scatter of the patches through reionisation, over the most that they can have,
+# and the width in redshift of its rise.
+_PATCHIEST, _PATCH_WIDTH = 0.95, 0.45
+# The redshift at which clumps and patches fade away, and the width of that.
+_EVEN_REDSHIFT, _EVEN_WIDTH = 7.2, 0.3
 # Circumgalactic gas, as in Steidel et al. 2018.
 _CGM_AMPLITUDE, _CGM_BETA, _CGM_COLUMNS = 10**6.716, 1.381, (1e13, 1e21)
 _CGM_VELOCITY = 700.0
@@ -42,7 +46,9 @@ RANGES = {
     "limit_gamma": (-2, 6),
     "damped": (1e-3, 10),
     "damped_gamma": (-2, 6),
-    "flattening_redshift": (0, 3),
+    "slowing": (0, 2),
+    "local": (1, 100),
+    "local_redshift": (0, 3),
     "forest_rise_redshift": (5, 12),
     "strong_rise_redshift": (5, 12),
     "rise_width": (0.05, 2),
@@ -67,7 +73,7 @@ class Calibrated2026(ResolvedForest):
 
     It is the population of the presets ``"calibrated2026_resolved"`` and
     ``"calibrated2026"``. The defaults were fitted from z = 0 to 6.1; beyond that the
-    gas turns opaque smoothly, and stops changing near z = 8.
+    gas turns evenly opaque, and stops changing near z = 9.
 
     Parameters
     ----------
@@ -75,16 +81,23 @@ class Calibrated2026(ResolvedForest):
         Absorbers per unit ln N and per unit ln(1 + z) at z = 3, for column densities
         N of 1e12, 1e14, 1e16, 1e18 and 2e20 cm^-2. Power laws in N join them.
     weak_gamma, forest_gamma, strong_gamma, limit_gamma, damped_gamma : float
-        The power of 1 + z with which each of those grows.
-    flattening_redshift : float
-        Below this the `forest` and `strong` counts go as 1 + z.
+        The power of 1 + z with which each of those grows at z = 3.
+    slowing : float
+        The first three counts, and the clumps, grow as :math:`g^{\gamma - s \ln g}`,
+        where :math:`g = (1 + z) / 4` and :math:`s` is this number.
+    local : float
+        The count at 1e14 cm^-2 and z = 0. Up to 1e16 cm^-2, the local forest's counts
+        go as :math:`(1 + z) N^{-0.65}`.
+    local_redshift : float
+        The middle of the change to the local forest.
     forest_rise_redshift, strong_rise_redshift : float
-        The middle of the rise through reionisation: fourfold for `forest`, and
-        twelvefold for `strong` and, as its square root, for `limit`.
+        The middle of the rise through reionisation, which multiplies `forest` by 4,
+        `strong` by 25 and `limit` by 5.
     rise_width : float
         The width of that rise in redshift.
     clump_share : float
-        The share of absorbers below 1e16 cm^-2 that lie in clumps.
+        The share of absorbers below 1e16 cm^-2 that lie in clumps. It is assumed:
+        the data fix only its combination with `clump_rate`.
     clump_rate, clump_gamma : float
         Clumps per 1,000 km/s at z = 3, and the power of 1 + z with which that grows.
     clump_width : Quantity
@@ -92,11 +105,12 @@ class Calibrated2026(ResolvedForest):
     patchiness : float
         The standard deviation, at low redshift, of a factor that multiplies the rate
         of all absorbers over long stretches. It cannot exceed the square root of
-        1,000 km/s over `patch_length`.
+        1,000 km/s over `patch_length`. It is assumed.
     patch_redshift : float
-        The middle of that scatter's rise to nine tenths of its greatest value.
+        The middle of that scatter's rise to 95% of its greatest value.
     patch_length : Quantity
         The length of those stretches, as a velocity; it is rounded to 1,000 km/s.
+        It is assumed.
     doppler : Quantity
         The scale of the law of Doppler parameters given under `ResolvedForest`.
     cgm : bool
@@ -125,27 +139,30 @@ class Calibrated2026(ResolvedForest):
     """
 
     # The fitted values, as tools/fit_forest.py prints them.
-    weak: float = 3500.0
-    weak_gamma: float = 2.5
-    forest: float = 400.0
-    forest_gamma: float = 4.0
-    strong: float = 10.0
-    strong_gamma: float = 4.0
-    limit: float = 0.9
-    limit_gamma: float = 2.5
-    damped: float = 0.8
-    damped_gamma: float = 2.5
-    flattening_redshift: float = 1.2
-    forest_rise_redshift: float = 6.3
-    strong_rise_redshift: float = 6.3
-    rise_width: float = 0.25
+    weak: float = 6625.0  # ± 460
+    weak_gamma: float = 2.515  # ± 0.31
+    forest: float = 350.2  # ± 9.4
+    forest_gamma: float = 4.109  # ± 0.15
+    strong: float = 13.7  # ± 0.65
+    strong_gamma: float = 2.673  # ± 0.29
+    limit: float = 0.7032  # ± 0.038
+    limit_gamma: float = 2.007  # ± 0.12
+    damped: float = 0.6268  # ± 0.012
+    damped_gamma: float = 2.445  # ± 0.12
+    slowing: float = 0.2615  # ± 0.2
+    local: float = 15.86  # ± 0.77
+    local_redshift: float = 1.415  # ± 0.16
+    forest_rise_redshift: float = 6.369  # ± 0.093
+    strong_rise_redshift: float = 6.086  # ± 0.14
+    rise_width: float = 0.3777  # ± 0.032
+    clump_rate: float = 3.459  # ± 0.17
+    clump_gamma: float = 4.528  # ± 0.24
+    patch_redshift: float = 5.459  # ± 0.035
+    doppler: u.Quantity = "21.5 km/s"  # ± 0.2
+    clump_width: u.Quantity = "282.6 km/s"  # ± 7.8
+    # These were assumed.
     clump_share: float = 0.6
-    clump_rate: float = 3.0
-    clump_gamma: float = 2.0
-    clump_width: u.Quantity = "400 km/s"
-    patchiness: float = 0.06
-    patch_redshift: float = 5.3
-    doppler: u.Quantity = "22 km/s"
+    patchiness: float = 0.03
     patch_length: u.Quantity = "8000 km/s"
     cgm: bool = False
 
@@ -209,20 +226,22 @@ class Calibrated2026(ResolvedForest):
         growth = _growth(z)
         forest_rise = self._rise(z, self.forest_rise_redshift, _FOREST_RISE)
         strong_rise = self._rise(z, self.strong_rise_redshift, _STRONG_RISE)
-        return np.array(
+        thin = np.array(
             [
-                self.weak * growth**self.weak_gamma,
-                self.forest * self._flattened(growth, self.forest_gamma) * forest_rise,
-                self.strong * self._flattened(growth, self.strong_gamma) * strong_rise,
-                self.limit * growth**self.limit_gamma * np.sqrt(strong_rise),
-                self.damped * growth**self.damped_gamma,
+                self.weak * self._slowed(growth, self.weak_gamma),
+                self.forest * self._slowed(growth, self.forest_gamma) * forest_rise,
+                self.strong * self._slowed(growth, self.strong_gamma) * strong_rise,
             ]
         )
+        shape = 10 ** (_LOCAL_SLOPE * (_ANCHORS[:3, None] - _ANCHORS[1]))
+        local = self.local * shape * (1 + z)
+        nearby = expit((self.local_redshift - z) / _LOCAL_WIDTH)
+        limit = self.limit * growth**self.limit_gamma * np.sqrt(strong_rise)
+        damped = self.damped * growth**self.damped_gamma
+        return np.vstack([local**nearby * thin ** (1 - nearby), limit, damped])
 
-    def _flattened(self, growth: np.ndarray, gamma: float) -> np.ndarray:
-        knee, power = (1 + self.flattening_redshift) / _PIVOT, _FLATTENING_SHARPNESS
-        steep, flat = growth**gamma, knee ** (gamma - 1) * growth
-        return (steep**power + flat**power) ** (1 / power)
+    def _slowed(self, growth: np.ndarray, gamma: float) -> np.ndarray:
+        return growth ** (gamma - self.slowing * np.log(growth))
 
     def _rise(self, z: np.ndarray, middle: float, factor: float) -> np.ndarray:
         return 1 + (factor - 1) * expit((z - middle) / self.rise_width)
@@ -234,14 +253,20 @@ class Calibrated2026(ResolvedForest):
     def _patchiness(self, z: np.ndarray) -> np.ndarray:
         most = max(_PATCHIEST * self._patch_cells**-0.5, self.patchiness)
         rise = expit((z - self.patch_redshift) / _PATCH_WIDTH)
-        return self.patchiness + (most - self.patchiness) * rise
+        return (self.patchiness + (most - self.patchiness) * rise) * _uneven(z)
+
+    def _clump_rate(self, z: np.ndarray) -> np.ndarray:
+        # Clumps stop thinning out where the local forest takes over.
+        above = np.logaddexp(0, (z - self.local_redshift) / _LOCAL_WIDTH)
+        growth = _growth(self.local_redshift + _LOCAL_WIDTH * above)
+        per_cell = self.clump_rate * CELL_VELOCITY / 1000
+        return per_cell * self._slowed(growth, self.clump_gamma)
 
     def _clustering(self) -> Clustering:
         steps = round(self.clump_width.value / CELL_VELOCITY * CLUMP_STEPS)
-        per_cell = self.clump_rate * CELL_VELOCITY / 1000
         return Clustering(
-            clump_share=lambda z: np.full(z.shape, self.clump_share),
-            clump_rate=lambda z: per_cell * _growth(z) ** self.clump_gamma,
+            clump_share=lambda z: self.clump_share * _uneven(z),
+            clump_rate=self._clump_rate,
             clump_width=steps / CLUMP_STEPS,
             patchiness=self._patchiness,
             patch_cells=self._patch_cells,
@@ -258,6 +283,11 @@ def _growth(z: np.ndarray) -> np.ndarray:
     """Return (1 + z) / 4, levelling off so that sightlines stay of bounded size."""
     power = _SATURATION_SHARPNESS
     return (1 + z) * (1 + ((1 + z) / _SATURATION) ** power) ** (-1 / power) / _PIVOT
+
+
+def _uneven(z: np.ndarray) -> np.ndarray:
+    """Return a factor that removes clumps and patches where all the gas is opaque."""
+    return expit((_EVEN_REDSHIFT - z) / _EVEN_WIDTH)
 
 
 @cache

@@ -1,0 +1,100 @@
+"""Fit the parameters of ``igmtrans.Calibrated2026`` to a folder of measurements.
+
+Paste the parameters that it prints into igmtrans/_absorbers/calibrated.py. To test what
+the model predicts, leave out some redshifts or a data set: those points are then
+reported apart. docs/calibration.rst describes the method and the tables.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from forest_fit.measurements import Measurements, read_measurements
+from forest_fit.misfit import fitted_points, predict
+from forest_fit.search import fit, forest_with
+from forest_fit.targets import TARGETS, scored, strain
+from forest_fit.theory import Theory
+
+from igmtrans._absorbers.calibrated import VELOCITY_RANGES
+
+
+def left_out(table: Table, spans: list[list[float]], sets: list[str]) -> np.ndarray:
+    """Tell which points lie in some spans of redshift, or belong to some data sets."""
+    out = np.isin(table["set"], sets)
+    for low, high in spans:
+        out |= np.array((table["z"] >= low) & (table["z"] <= high))
+    return out
+
+
+def report(theory: Theory, points: Measurements, rows: dict[str, np.ndarray]) -> None:
+    """Print how the theory compares with some `rows` of each kind of point."""
+    for kind, table in points.items():
+        if not rows[kind].any():
+            continue
+        model = predict(theory, kind, table)[0]
+        ratio = (model / np.array(table["value"]))[rows[kind]]
+        judged = rows[kind] & scored(kind, table)
+        passed = np.count_nonzero(strain(kind, table, model)[judged] <= 1)
+        print(
+            f"  {TARGETS[kind].title}: {ratio.size} points, model over measured "
+            f"{ratio.min():.2f} to {ratio.max():.2f}, "
+            f"r.m.s. {np.sqrt(np.mean((ratio - 1) ** 2)):.1%}; "
+            f"{passed} of {np.count_nonzero(judged)} scored ones on target"
+        )
+
+
+def main() -> None:
+    """Run the fit that the command line asks for."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the folder of CSV tables")
+    parser.add_argument(
+        "--without-z",
+        nargs=2,
+        type=float,
+        action="append",
+        default=[],
+        metavar=("LOW", "HIGH"),
+        help="leave out every point in this span of redshift; may be repeated",
+    )
+    parser.add_argument(
+        "--without-set",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="leave out the table NAME.csv; may be repeated",
+    )
+    options = parser.parse_args()
+    try:
+        points = fitted_points(read_measurements(options.folder))
+    except ValueError as error:
+        parser.error(str(error))
+    names = sorted({str(name) for table in points.values() for name in table["set"]})
+    if unknown := set(options.without_set) - set(names):
+        parser.error(f"no data set is named {unknown.pop()}; choose from {names}")
+    out = {
+        kind: left_out(table, options.without_z, options.without_set)
+        for kind, table in points.items()
+    }
+    kept = {kind: ~rows for kind, rows in out.items()}
+    used = {kind: points[kind][rows] for kind, rows in kept.items() if rows.any()}
+    if not used:
+        parser.error("every point is left out")
+
+    values, errors = fit(used)
+    for name, value in values.items():
+        if name in VELOCITY_RANGES:
+            line = f'{name}: u.Quantity = "{value:.4g} km/s"'
+        else:
+            line = f"{name}: float = {float(f'{value:.4g}')}"
+        print(f"    {line}  # ± {float(f'{errors[name]:.2g}'):g}")
+    theory = Theory(forest_with(values))
+    print("Fitted:")
+    report(theory, points, kept)
+    if any(rows.any() for rows in out.values()):
+        print("Left out, and so predicted:")
+        report(theory, points, out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The parts of tools/fit_forest.py and tools/scorecard.py."""

@@ -1,0 +1,117 @@
+"""Read a folder of published measurements.
+
+Each table is a CSV file with a heading, named KIND_PAPER.csv, such as
+mean_becker2013.csv. The columns of each kind are listed in docs/calibration.rst.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from astropy.cosmology import FlatLambdaCDM
+from astropy.table import Table, vstack
+
+# The cosmology in which the mean free paths and absorption distances are stated.
+COSMOLOGY = FlatLambdaCDM(70, 0.3)
+# The redshift of the column densities, and the redshift interval of a stretch.
+COLUMN_REDSHIFT, STRETCH = 2.5, 0.1
+# Log column densities in cm^-2: Lyman-limit depths of 1 and 2, and damped systems.
+LOG_THICK, LOG_LIMIT, LOG_DAMPED = 17.2, 17.5, 20.3
+
+Measurements = dict[str, Table]
+
+
+def kirkman_depth(z: np.ndarray) -> np.ndarray:
+    """Return the Ly-alpha depth below z = 1.6, from Kirkman et al. 2007."""
+    return -np.log1p(-0.037 * ((1 + z) / 2) ** 1.01)
+
+
+def distance_per_redshift(z: np.ndarray) -> np.ndarray:
+    """Return dX/dz, for the absorption distance X."""
+    return (1 + z) ** 2 * COSMOLOGY.inv_efunc(z)
+
+
+def read_measurements(folder: Path) -> Measurements:
+    """Return a table for each kind, with the data set's name and ``z`` in each row.
+
+    All but the single stretches also get ``value``, ``up`` and ``down`` (its errors).
+    """
+    found: dict[str, list[Table]] = {kind: [] for kind in _READERS}
+    for path in sorted(Path(folder).glob("*.csv")):
+        kind = next((kind for kind in _READERS if path.stem.startswith(kind)), None)
+        if kind is None:
+            raise ValueError(f"The name of {path} must start with one of {[*found]}.")
+        table = Table.read(path, format="ascii.csv")
+        try:
+            columns = _READERS[kind](table)
+        except KeyError as missing:
+            raise ValueError(f"{path} needs the column {missing}.") from None
+        rows = Table({name: np.array(x, float) for name, x in columns.items()})
+        rows["set"] = path.stem
+        found[kind].append(rows)
+    for kind, tables in found.items():
+        if not tables:
+            raise ValueError(f"{folder} has no table named {kind}*.csv.")
+    return {kind: vstack(tables) for kind, tables in found.items()}
+
+
+def _with_errors(table: Table, name: str, error: str = "err") -> dict[str, np.ndarray]:
+    if error in table.colnames:
+        return {"value": table[name], "up": table[error], "down": table[error]}
+    up, down = table[f"{error}_up"], table[f"{error}_down"]
+    return {"value": table[name], "up": up, "down": down}
+
+
+def _mean(table: Table) -> dict[str, np.ndarray]:
+    if "tau" in table.colnames:
+        return {"z": table["z"], **_with_errors(table, "tau", "tau_err")}
+    flux, brighter, darker = _with_errors(table, "F", "F_err").values()
+    errors = {"up": darker / flux, "down": brighter / flux}
+    return {"z": table["z"], "value": -np.log(flux), **errors}
+
+
+def _stretches(table: Table) -> dict[str, np.ndarray]:
+    flux = np.exp(-table["tau"])
+    return {"z": table["z_bin"], "flux": flux, "is_limit": table["is_lower_limit"]}
+
+
+def _power(table: Table) -> dict[str, np.ndarray]:
+    if "err_stat" in table.colnames:
+        table["err"] = np.hypot(table["err_stat"], table["err_syst"])
+    return {"z": table["z"], "k": table["k"], **_with_errors(table, "P")}
+
+
+def _free_path(table: Table) -> dict[str, np.ndarray]:
+    return {"z": table["z"], **_with_errors(table, "mfp")}
+
+
+def _limit_systems(table: Table) -> dict[str, np.ndarray]:
+    z = (table["z_lo"] + table["z_hi"]) / 2
+    return {"z": z, **_with_errors(table, "dn_dz")}
+
+
+def _damped_systems(table: Table) -> dict[str, np.ndarray]:
+    z = np.array(table["z_lo"] + table["z_hi"]) / 2
+    per_distance = _with_errors(table, "dn_dX").items()
+    return {"z": z, **{name: x * distance_per_redshift(z) for name, x in per_distance}}
+
+
+def _columns(table: Table) -> dict[str, np.ndarray]:
+    z = np.full(len(table), COLUMN_REDSHIFT)
+    edges = {"low": table["logN_lo"], "high": table["logN_hi"]}
+    log_value, up, down = _with_errors(table, "logf").values()
+    # Over the value, these are errors in its natural logarithm.
+    per_dex = np.log(10) * 10.0**log_value
+    errors = {"up": up * per_dex, "down": down * per_dex}
+    return {"z": z, **edges, "value": 10.0**log_value, **errors}
+
+
+# A file is of the first kind that its name starts with.
+_READERS = {
+    "mean_free_path": _free_path,
+    "mean": _mean,
+    "sightlines": _stretches,
+    "power": _power,
+    "lls": _limit_systems,
+    "dla": _damped_systems,
+    "columns": _columns,
+}

@@ -1,0 +1,200 @@
+"""What observers would measure in a clustered forest, with no sampling.
+
+The gas is taken as uniform around each redshift. Then <T1 T2> = <T1><T2> exp(c), where
+c has a closed form for lone absorbers, for clumps and for patches. Velocities are in
+km/s. tools/scorecard.py finds the same quantities from sampled sightlines.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from igmtrans import Calibrated2026
+from igmtrans._absorbers.forest_table import THICK_COLUMN, Doppler
+from igmtrans._absorbers.hydrogen import LIGHT_SPEED, LIMIT_CROSS_SECTION
+from igmtrans._absorbers.kernels import cross_section
+from igmtrans._absorbers.lattice import CELL_VELOCITY, LYMAN_ALPHA
+from igmtrans._absorbers.resolved_forest import table_of
+from igmtrans._numerics import gauss
+
+from .measurements import COSMOLOGY, LOG_DAMPED, distance_per_redshift
+
+# Bins of log10 column density, with the round values that surveys cut at as edges.
+_EDGES = np.arange(120, 226) / 10
+_COLUMNS = 10 ** (_EDGES[:-1] + 0.05)
+_THIN = _COLUMNS < THICK_COLUMN
+# The grid of velocities, and how many of its steps a thin line reaches to each side.
+_STEP, _SIZE, _REACH = 8.0, 4096, 40
+_LAGS = _STEP * np.arange(_SIZE // 2 + 1)
+_WAVENUMBERS = 2 * np.pi * np.fft.rfftfreq(_SIZE, _STEP)
+
+
+class _Lines:
+    """The fraction R of light that a Ly-alpha line removes, for each column."""
+
+    def __init__(self, doppler: Doppler) -> None:
+        b, weights = doppler.rule(0.3)
+        middle = _SIZE // 2
+        velocity = _STEP * (np.arange(_SIZE) - middle)
+        sections = cross_section(LYMAN_ALPHA * np.exp(velocity / LIGHT_SPEED), b)
+        removed = -np.expm1(-np.minimum(_COLUMNS[:, None, None] * sections, 50))
+        # The integral of R, and that of R(v) R(v + lag).
+        self.width = _STEP * removed.sum(axis=-1) @ weights
+        spectrum = weights @ abs(np.fft.rfft(removed)) ** 2
+        self.overlap = _STEP * np.fft.irfft(spectrum)[:, : _LAGS.size]
+        # For thin lines, R(v) and R(v) R(v + lag) themselves.
+        core = removed[_THIN, :, middle - _REACH : middle + _REACH + 1]
+        self.profile = weights @ core
+        moved = _moved(core, _REACH)
+        self.pairs = np.einsum("b,nbv,nbvl->nvl", weights, core, moved)
+
+
+_lines_of = lru_cache(maxsize=4)(_Lines)
+
+
+class Theory:
+    """The statistics of a forest, as functions of redshift."""
+
+    def __init__(self, forest: Calibrated2026) -> None:
+        self._forest, self._table = forest, table_of(forest)
+        self._clustering = self._table.clustering
+        # Unrounded, so that the fit can find its slope.
+        self._clump_steps = forest.clump_width.value / _STEP
+
+    @cached_property
+    def _lines(self) -> _Lines:
+        return _lines_of(self._table.doppler)
+
+    def _rates(self, z: np.ndarray, log_most: float = np.inf) -> np.ndarray:
+        """Return absorbers per km/s in each bin of column density, by redshift."""
+        density = self._forest.density(_COLUMNS, z[:, None])
+        bins = np.log(10) * np.diff(_EDGES) * _COLUMNS * (_EDGES[:-1] < log_most)
+        return density * bins * (1 + z[:, None]) / LIGHT_SPEED
+
+    def _split(self, z: np.ndarray, log_most: float) -> tuple[np.ndarray, ...]:
+        """Return lone absorbers and clumps per km/s, and what a mean clump holds."""
+        rates = self._rates(z, log_most)
+        clumped = rates * _THIN * self._clustering.clump_share(z)[:, None]
+        clumps = self._clustering.clump_rate(z) / CELL_VELOCITY
+        return rates - clumped, clumps, clumped[:, _THIN] / clumps[:, None]
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """Return the matrix that averages a thin line over places in a clump."""
+        half = int(self._clump_steps / 2) + _REACH + 2
+        apart = np.arange(-half, half + 1) - np.arange(-_REACH, _REACH + 1)[:, None]
+        inside = np.clip(self._clump_steps / 2 - abs(apart) + 0.5, 0, 1)
+        return inside / self._clump_steps
+
+    def _even_depth(
+        self, lone: np.ndarray, clumps: np.ndarray, content: np.ndarray
+    ) -> np.ndarray:
+        """Return the Ly-alpha depth where the patches' factor is 1."""
+        load = content @ self._lines.profile @ self._spread
+        return lone @ self._lines.width + clumps * _STEP * _saturated(load).sum(axis=1)
+
+    def _patched(
+        self, z: np.ndarray, depth: np.ndarray, count: np.ndarray
+    ) -> np.ndarray:
+        """Return a depth whose factor averages `count` of the patches' numbers."""
+        share = self._clustering.patch_share(z)
+        return (1 - share) * depth + count * np.log1p(share * depth / count)
+
+    def depth(self, z: np.ndarray, log_most: float = np.inf) -> np.ndarray:
+        """Return the effective Ly-alpha depth of columns up to `log_most`."""
+        even = self._even_depth(*self._split(z, log_most))
+        return self._patched(z, even, self._clustering.patch_cells)
+
+    def correlation(self, z: np.ndarray) -> np.ndarray:
+        """Return the correlation of F / <F>, by redshift and lag, without DLAs."""
+        lone, clumps, contents = self._split(z, LOG_DAMPED)
+        depth = self._even_depth(lone, clumps, contents)[:, None]
+        common = lone @ self._lines.overlap
+        for row, rate, content in zip(common, clumps, contents, strict=True):
+            overlap = self._clump_overlap(content)
+            row[: overlap.size] += rate * overlap
+        cells = self._clustering.patch_cells
+        shared = np.maximum(1 - _LAGS / CELL_VELOCITY / cells, 0)
+        apart = 2 * self._patched(z[:, None], depth, cells)
+        together = self._patched(z[:, None], 2 * depth - common, cells)
+        # Two places share only some of the patches' numbers.
+        steady = 1 - self._clustering.patch_share(z)[:, None]
+        return np.expm1(shared * (apart - together) + (1 - shared) * steady * common)
+
+    def _clump_overlap(self, content: np.ndarray) -> np.ndarray:
+        """Return c at each lag, for one clump per km/s."""
+        load = content @ self._lines.profile @ self._spread
+        moved = _moved(load, load.size)
+        either = load[:, None] + moved
+        # Light that one absorber removes at both places is counted only once.
+        pairs = np.tensordot(content, self._lines.pairs, 1)
+        either[:, :_REACH] -= self._spread.T @ pairs
+        apart = _saturated(load)[:, None] + _saturated(moved)
+        return _STEP * (apart - _saturated(either)).sum(axis=0)
+
+    def power(self, z: np.ndarray, k: np.ndarray) -> np.ndarray:
+        """Return the flux power in km/s at pairs of `z` and `k` in s/km."""
+        redshifts, which = np.unique(z, return_inverse=True)
+        spectra = _STEP * np.fft.hfft(self.correlation(redshifts))[:, : _LAGS.size]
+        power = np.empty(z.size)
+        for i, spectrum in enumerate(spectra):
+            power[which == i] = np.interp(k[which == i], _WAVENUMBERS, spectrum)
+        return power
+
+    def scatter(self, z: np.ndarray, interval: float) -> np.ndarray:
+        """Return the standard deviation of F over a redshift `interval`, over <F>."""
+        length = (LIGHT_SPEED * interval / (1 + z))[:, None]
+        weights = 2 * np.maximum(1 - _LAGS / length, 0) / length
+        return np.sqrt(np.trapezoid(weights * self.correlation(z), _LAGS))
+
+    def count(self, z: np.ndarray, log_least: float) -> np.ndarray:
+        """Return the absorbers above a column density, per unit redshift."""
+        above = self._rates(z) @ (_EDGES[:-1] >= log_least)
+        return above * LIGHT_SPEED / (1 + z)
+
+    def log_density(self, z: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """Return log10 of absorbers per cm^-2 and unit X, between log columns."""
+        columns = np.logspace(low, high, 17)
+        number = np.trapezoid(self._forest.density(columns, z), columns, axis=0)
+        return np.log10(number / (10**high - 10**low) / distance_per_redshift(z))
+
+    def _continuum(self, z: np.ndarray, drop: np.ndarray) -> np.ndarray:
+        """Return the depth of light that reaches the limit a `drop` in ln(1 + z) on."""
+        parts, weights = gauss(np.array([0.0, 1.0]), 4)
+        gas = ((1 + z[:, None]) * np.exp(-drop[:, None] * parts) - 1).ravel()
+        section = LIMIT_CROSS_SECTION * np.exp(-3 * drop[:, None] * (1 - parts))
+        removed = -np.expm1(-section.reshape(-1, 1) * _COLUMNS)
+        lone, clumps, content = self._split(gas, np.inf)
+        load = (content * removed[:, _THIN]).sum(axis=1)
+        opacity = (lone * removed).sum(axis=1) + clumps * _saturated(load)
+        even = LIGHT_SPEED * drop * (opacity.reshape(z.size, -1) @ weights)
+        # The variance of the factor's mean along the path, over that at one place.
+        cells = self._clustering.patch_cells
+        span = LIGHT_SPEED * drop / CELL_VELOCITY / cells
+        kept = np.where(span < 1, 1 - span / 3, (1 - 1 / (3 * span)) / span)
+        return self._patched((1 + z) * np.exp(-drop / 2) - 1, even, cells / kept)
+
+    def mean_free_path(self, z: np.ndarray) -> np.ndarray:
+        """Return the proper Mpc from sources above z = 2 to a continuum depth of 1."""
+        drop = np.full(z.size, 0.01)
+        for _ in range(5):
+            drop = np.minimum(drop / self._continuum(z, drop), np.log1p(z))
+        drops = np.linspace(0, drop, 9)
+        rate = COSMOLOGY.inv_efunc((1 + z) * np.exp(-drops) - 1)
+        return COSMOLOGY.hubble_distance.value * np.trapezoid(rate, drops, axis=0)
+
+    def total(self, z: float, log_least: float) -> float:
+        """Return the absorbers above a column density in front of a source."""
+        gas = np.linspace(0, z, 60)
+        return np.trapezoid(self.count(gas, log_least), gas)
+
+
+def _saturated(load: np.ndarray) -> np.ndarray:
+    return load / (1 + load)
+
+
+def _moved(values: np.ndarray, lags: int) -> np.ndarray:
+    """Return values[..., i + lag], with the lag on a new last axis."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, lags - 1)]
+    return sliding_window_view(np.pad(values, padding), lags, axis=-1)
