@@ -139,25 +139,25 @@ class Calibrated2026(ResolvedForest):
     """
 
     # The fitted values, as tools/fit_forest.py prints them.
-    weak: float = 6625.0  # ± 460
-    weak_gamma: float = 2.515  # ± 0.31
-    forest: float = 350.2  # ± 9.4
-    forest_gamma: float = 4.109  # ± 0.15
-    strong: float = 13.7  # ± 0.65
-    strong_gamma: float = 2.673  # ± 0.29
-    limit: float = 0.7032  # ± 0.038
-    limit_gamma: float = 2.007  # ± 0.12
-    damped: float = 0.6268  # ± 0.012
-    damped_gamma: float = 2.445  # ± 0.12
-    slowing: float = 0.2615  # ± 0.2
+    weak: float = 6621.0  # ± 460
+    weak_gamma: float = 2.514  # ± 0.31
+    forest: float = 350.1  # ± 9.4
+    forest_gamma: float = 4.107  # ± 0.15
+    strong: float = 13.72  # ± 0.65
+    strong_gamma: float = 2.691  # ± 0.29
+    limit: float = 0.7035  # ± 0.038
+    limit_gamma: float = 2.009  # ± 0.12
+    damped: float = 0.6267  # ± 0.012
+    damped_gamma: float = 2.444  # ± 0.12
+    slowing: float = 0.2551  # ± 0.2
     local: float = 15.86  # ± 0.77
-    local_redshift: float = 1.415  # ± 0.16
-    forest_rise_redshift: float = 6.369  # ± 0.093
-    strong_rise_redshift: float = 6.086  # ± 0.14
-    rise_width: float = 0.3777  # ± 0.032
-    clump_rate: float = 3.459  # ± 0.17
-    clump_gamma: float = 4.528  # ± 0.24
-    patch_redshift: float = 5.459  # ± 0.035
+    local_redshift: float = 1.413  # ± 0.16
+    forest_rise_redshift: float = 6.302  # ± 0.097
+    strong_rise_redshift: float = 6.09  # ± 0.14
+    rise_width: float = 0.376  # ± 0.03
+    clump_rate: float = 3.46  # ± 0.17
+    clump_gamma: float = 4.531  # ± 0.24
+    patch_redshift: float = 5.458  # ± 0.035
     doppler: u.Quantity = "21.5 km/s"  # ± 0.2
     clump_width: u.Quantity = "282.6 km/s"  # ± 7.8
     # These were assumed.

@@ -1,0 +1,137 @@
+"""Set any model beside the measurements, using igmtrans's public functions alone."""
+
+import warnings
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+import igmtrans as igm
+
+from .measurements import (
+    COSMOLOGY,
+    LOG_DAMPED,
+    STRETCH,
+    Measurements,
+    distance_per_redshift,
+)
+from .targets import POWER_RMS, TARGETS, scored, strain
+
+# Hydrogen's cross-section at the Lyman limit, in cm^2.
+_CROSS_SECTION = 6.3e-18
+# The scatter is pooled over this many neighbouring bins of redshift.
+_POOLED = 3
+
+
+class Score(NamedTuple):
+    """One row of the scorecard: its points, and a model's value at each."""
+
+    kind: str
+    points: Table
+    model: np.ndarray
+
+    @property
+    def ratio(self) -> np.ndarray:
+        """The model over the measurement."""
+        return self.model / np.array(self.points["value"])
+
+    @property
+    def missed(self) -> np.ndarray:
+        """Which points are off target."""
+        with np.errstate(divide="ignore"):
+            return strain(self.kind, self.points, self.model) > 1
+
+    @property
+    def rms(self) -> float:
+        """The root mean square of the fractional difference."""
+        return float(np.sqrt(np.mean((self.ratio - 1) ** 2)))
+
+    def summary(self) -> str:
+        """Return the row as a line of text."""
+        total, missed = len(self.points), np.count_nonzero(self.missed)
+        text = (
+            f"{total - missed} of {total} on target; model over measured "
+            f"{self.ratio.min():.2f} to {self.ratio.max():.2f}, r.m.s. {self.rms:.1%}"
+        )
+        if self.kind == "power":
+            text += f" (target {POWER_RMS:.0%})"
+        return f"{TARGETS[self.kind].title}: {text}"
+
+
+def score(
+    model: igm.IGMTransmission, kind: str, measurements: Measurements, n: int, seed: int
+) -> Score | None:
+    """Return a row of the scorecard, or None if the model has no such quantity.
+
+    Where sightlines are needed, `n` are drawn at each redshift.
+    """
+    points = measurements[kind][scored(kind, measurements[kind])]
+    z, rng = np.array(points["z"]), np.random.default_rng(seed)
+    if kind == "mean":
+        return Score(kind, points, model.lyman_alpha_depth(z).value)
+    if kind == "mean_free_path":
+        return Score(kind, points, model.mean_free_path(z, COSMOLOGY).value)
+    if model.absorbers is None:
+        return None
+    if kind == "lls":
+        return Score(kind, points, model.lls_incidence(z, tau_min=2).value)
+    if kind == "dla":
+        return Score(kind, points, _count(model, z, LOG_DAMPED))
+    if model.forest is not None:
+        # The forest is a mean, the same on every sightline.
+        return None
+    if kind == "columns":
+        return Score(kind, points, np.array([_density(model, row) for row in points]))
+    if kind == "sightlines":
+        return _scatter(model, points, n, rng)
+    return _power(model, points, n, rng)
+
+
+def _count(model: igm.IGMTransmission, z: np.ndarray, log_column: float) -> np.ndarray:
+    return model.lls_incidence(z, tau_min=_CROSS_SECTION * 10**log_column).value
+
+
+def _density(model: igm.IGMTransmission, row: Table.Row) -> float:
+    z, low, high = row["z", "low", "high"]
+    between = _count(model, z, low) - _count(model, z, high)
+    return between / (10**high - 10**low) / distance_per_redshift(z)
+
+
+def _scatter(
+    model: igm.IGMTransmission, stretches: Table, n: int, rng: np.random.Generator
+) -> Score:
+    # A stretch with no light detected is put at half its limit.
+    flux = np.array(stretches["flux"] * (1 - stretches["is_limit"] / 2))
+    bins = np.unique(np.array(stretches["z"]))
+    measured, found = [], []
+    for z in bins:
+        measured.append(flux[stretches["z"] == z].var(ddof=1))
+        depths = igm.optical_depth_distribution(
+            model, z, STRETCH, n=n, rng=rng, max_log_column=LOG_DAMPED
+        )
+        found.append(np.exp(-depths.value).var(ddof=1))
+    points = Table({"z": _pooled(bins), "value": np.sqrt(_pooled(measured))})
+    points["up"] = points["down"] = 0.0
+    points["set"] = stretches["set"][0]
+    return Score("sightlines", points, np.sqrt(_pooled(found)))
+
+
+def _pooled(values: np.ndarray | list[float]) -> np.ndarray:
+    return np.convolve(values, np.full(_POOLED, 1 / _POOLED), "valid")
+
+
+def _power(
+    model: igm.IGMTransmission, points: Table, n: int, rng: np.random.Generator
+) -> Score | None:
+    power = np.empty(len(points))
+    for z in np.unique(np.array(points["z"])):
+        here = np.array(points["z"] == z)
+        k = np.array(points["k"][here]) * u.s / u.km
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*too narrow for a broadband model")
+            try:
+                power[here] = igm.flux_power(model, z, k, n=n, rng=rng).value
+            except Warning:
+                return None
+    return Score("power", points, power)
