@@ -30,6 +30,15 @@ def race(*jobs, rounds=5):
     return best
 
 
+def forget_tables():
+    """Empty every cache of igmtrans's modules, so that set-up is timed again."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("igmtrans."):
+            for value in vars(module).values():
+                if hasattr(value, "cache_clear"):
+                    value.cache_clear()
+
+
 def within(error, tolerance, what):
     """Return the error as text, or stop: a fast wrong answer is no result."""
     if not error <= tolerance:

@@ -12,7 +12,9 @@ from pathlib import Path
 for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
     os.environ[f"{library}_NUM_THREADS"] = "1"
 
+import broadband  # noqa: E402
 import curves  # noqa: E402
+import fitting  # noqa: E402
 import photometry  # noqa: E402
 from measure import Line  # noqa: E402
 
@@ -27,6 +29,11 @@ BENCHMARKS = {
         curves.many_curves,
         curves.against_eazy,
         curves.against_taoistmc,
+        curves.resolved_at_high_redshift,
+        curves.resolved_bands,
+        broadband.one_redshift,
+        broadband.catalogue_of_forests,
+        fitting.fitted_product,
         curves.start_up,
     )
 }

@@ -24,12 +24,15 @@ from ._mean_terms.inoue import InoueContinuum, InoueForest
 from ._mean_terms.madau import MadauContinuum, MadauForest
 from ._mean_terms.mean_term import MeanTerm
 from ._mean_terms.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
+from ._mean_terms.voigt_absorber import VoigtAbsorber
 from ._sightlines.containers import Sightline, Sightlines
+from ._transmission.forest_statistics import flux_power, optical_depth_distribution
 from ._transmission.igm_transmission import IGMTransmission
 from ._transmission.presets import Preset, list_presets
 from ._version import __version__
 
 if _TYPE_CHECKING:
+    from . import modeling as modeling
     from . import plot as plot
     from ._analysis.escape import EscapeFraction, escape_fraction
     from ._analysis.selection import Selection, selection_fraction
@@ -38,6 +41,9 @@ if _TYPE_CHECKING:
     from ._photometry.photometer import Photometer
     from ._photometry.photometry_result import Photometry
     from ._photometry.template_grid import TemplateGrid
+    from ._sources.galaxy_spectrum import galaxy
+    from ._sources.power_law_spectrum import power_law
+    from ._sources.quasar_spectrum import quasar
     from ._spectra import bpass, load_spectrum, starburst99, vega
 
 # These wait until they are used, because synphot takes a second to import.
@@ -47,12 +53,9 @@ _LAZY = {
     "Photometry": "_photometry.photometry_result",
     "Selection": "_analysis.selection",
     "TemplateGrid": "_photometry.template_grid",
-    "VoigtAbsorber": "_mean_terms.voigt_absorber",
     "galaxy": "_sources.galaxy_spectrum",
     "power_law": "_sources.power_law_spectrum",
     "quasar": "_sources.quasar_spectrum",
-    "flux_power": "_transmission.forest_statistics",
-    "optical_depth_distribution": "_transmission.forest_statistics",
     "bpass": "_spectra",
     "escape_fraction": "_analysis.escape",
     "list_filters": "_filter_list",
@@ -99,14 +102,20 @@ __all__ = [
     "Sightline",
     "Sightlines",
     "TemplateGrid",
+    "VoigtAbsorber",
     "__version__",
     "bpass",
     "conf",
     "escape_fraction",
+    "flux_power",
+    "galaxy",
     "list_filters",
     "list_presets",
     "load_filter",
     "load_spectrum",
+    "optical_depth_distribution",
+    "power_law",
+    "quasar",
     "selection_fraction",
     "starburst99",
     "vega",

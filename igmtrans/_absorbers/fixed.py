@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import IGMWarning
@@ -53,8 +54,8 @@ class FixedAbsorbers(Absorbers):
     FixedAbsorbers(z=[2.5, 2.9], tau=[4.0, 0.9])
     """
 
-    z: Any
-    tau: Any
+    z: ArrayLike
+    tau: ArrayLike
 
     is_random = False
 
@@ -62,7 +63,7 @@ class FixedAbsorbers(Absorbers):
         z, tau = checked_absorbers(self.z, self.tau)
         order = np.lexsort((tau, z))
         self._set(z=z[order], tau=tau[order])
-        self.z.flags.writeable = self.tau.flags.writeable = False
+        self._z.flags.writeable = self._tau.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Pickled arrays come back writeable.
@@ -86,41 +87,49 @@ class FixedAbsorbers(Absorbers):
 
         return cls(*read_absorber_list(path))
 
+    @property
+    def _z(self) -> np.ndarray:
+        return np.asarray(self.z)
+
+    @property
+    def _tau(self) -> np.ndarray:
+        return np.asarray(self.tau)
+
     def _review(self, z: np.ndarray) -> None:
         nearest = z.min(initial=np.inf)
-        if behind := np.count_nonzero(self.z > nearest):
+        if behind := np.count_nonzero(self._z > nearest):
             warnings.warn(
-                f"{behind} of the {self.z.size} fixed absorbers, up to "
-                f"z = {self.z[-1]:g}, lie behind the source at z = {nearest:g} and "
+                f"{behind} of the {self._z.size} fixed absorbers, up to "
+                f"z = {self._z[-1]:g}, lie behind the source at z = {nearest:g} and "
                 "are left out.",
                 IGMWarning,
                 stacklevel=4,
             )
-        damped = (self.tau >= _DAMPED) & (self.z <= z.max(initial=-1))
+        damped = (self._tau >= _DAMPED) & (self._z <= z.max(initial=-1))
         if damped.any():
             warnings.warn(
-                f"The absorber at z = {self.z[damped][0]:g} is a damped system (tau = "
-                f"{self.tau[damped][0]:g}), but a list of depths gives only the Lyman "
+                f"The absorber at z = {self._z[damped][0]:g} is a damped system (tau = "
+                f"{self._tau[damped][0]:g}), but a list of depths gives only the Lyman "
                 "continuum, with no lines. For those, give it as a VoigtAbsorber.",
                 IGMWarning,
                 stacklevel=4,
             )
 
     def _expected(self, z: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.z, z, "right")
+        return np.searchsorted(self._z, z, "right")
 
     def _draw(
         self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
     ) -> Draw:
         counts = np.broadcast_to(self._expected(z), counters.shape).copy()
         which = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        return Draw(counts, self.z[which], self.tau[which])
+        return Draw(counts, self._z[which], self._tau[which])
 
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         edges = self._breaks(z)
-        strength = self.tau[: edges.size] / edges**3
+        strength = self._tau[: edges.size] / edges**3
         redder = np.append(np.cumsum(strength[::-1])[::-1], 0)
         return redder[np.searchsorted(edges, wave, "right")] * wave**3
 
     def _breaks(self, z: float) -> np.ndarray:
-        return self.lyman_limit * (1 + self.z[self.z <= z])
+        return self.lyman_limit * (1 + self._z[self._z <= z])

@@ -95,7 +95,7 @@ class PowerLaw(Model):
     beta : float
         Slope in column density.
     log_amplitude : float
-        log10 of A, for N in cm^-2.
+        The log10 of A, for N in cm^-2.
     gamma : float
         Slope in 1 + z.
     """

@@ -84,7 +84,7 @@ class LLSDistribution(Absorbers):
         Returns
         -------
         ndarray
-            dN/dz at each redshift.
+            The value of dN/dz at each redshift.
         """
 
     def mean_count(self, z: ArrayLike) -> np.ndarray:

@@ -44,7 +44,7 @@ class _PowerLawSystems(LLSDistribution):
         Returns
         -------
         float or ndarray
-            dN/dz at each redshift.
+            The value of dN/dz at each redshift.
         """
         return self._law.dn_dz(redshifts(z))
 

@@ -44,9 +44,10 @@ class ForestView:
 
     def __init__(self, engine: Engine, gas: Gas, z: float) -> None:
         bands = range(engine.shape[0])
-        edges = np.unique(
-            np.concatenate([engine.grid(gas, i, z, False) for i in bands])
-        )
+        grids = [engine.grid(gas, i, z, False) for i in bands]
+        # A stable sort merges sorted runs in linear time.
+        edges = np.sort(np.concatenate(grids), kind="stable")
+        edges = edges[np.append(True, edges[1:] > edges[:-1])]
         self._curves = Curves(edges, cells=True)
         self._bands, intrinsic = [], []
         for cells in engine.integrate(gas, bands, np.array([z]), False, edges):

@@ -8,6 +8,9 @@ from .._absorbers.population import Absorbers
 from .._values import Model, describe, rebuild
 from .._version import __version__
 
+# Plain data, such as JSON holds.
+Record = dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -88,7 +91,7 @@ class HasOrigin:
         return _usable(self._origin.part("model"))
 
     @property
-    def meta(self) -> dict[str, Any]:
+    def meta(self) -> Record:
         """The model, seed, inputs and igmtrans version, as plain data."""
         return self._origin.record()
 
@@ -112,7 +115,7 @@ class Recorded(HasOrigin):
         self._origin, self._inputs = origin, inputs
 
     @property
-    def meta(self) -> dict[str, Any]:
+    def meta(self) -> Record:
         """The model, seed, inputs and igmtrans version, as plain data."""
         return self._origin.record() | deepcopy(self._inputs)
 

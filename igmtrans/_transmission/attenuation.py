@@ -34,53 +34,7 @@ def attenuate(
     source: float | Sightline,
     resolving_power: ResolvingPower | None,
 ) -> Any:
-    """Return an observed-frame spectrum as it is seen through the IGM.
-
-    Each pixel is multiplied by the transmission at its centre. Behind a sightline with
-    its own forest, whose lines are narrower than most pixels, the transmission is
-    averaged over the pixel instead, from midpoint to midpoint.
-
-    With a `resolving_power`, the product of the spectrum and the transmission is
-    smoothed, as it is in a spectrograph. So give a spectrum that is not yet smoothed,
-    on pixels that resolve its lines.
-
-    Parameters
-    ----------
-    spectrum : specutils.Spectrum, synphot.SourceSpectrum or (Quantity, array_like)
-        The spectrum with no IGM, at its observed wavelengths. A pair is ``(wavelength,
-        flux)``; its flux may hold several spectra, with wavelength on the last axis.
-    source : float or Sightline
-        The source's redshift, for the mean IGM, or one sightline.
-    resolving_power : float or callable, optional
-        Wavelength over the full width at half maximum of a Gaussian profile, from 1 to
-        1e7; or a function that gives it for a Quantity of wavelengths.
-
-    Returns
-    -------
-    specutils.Spectrum, synphot.SourceSpectrum or tuple
-        A new spectrum of the same kind, with the same units, mask and metadata.
-
-    Notes
-    -----
-    A standard deviation is scaled by the transmission, a variance by its square, and
-    an inverse variance by the inverse of that. Smoothing does not reduce them further.
-
-    For smoothing, the flux is linear between pixels, bridges masked and NaN pixels,
-    and keeps its end values beyond the ends. A synphot formula with no table in it
-    comes back as a table from 100 Å to 10 µm in the source's frame.
-
-    Examples
-    --------
-    >>> import astropy.units as u
-    >>> import numpy as np
-    >>> import igmtrans as igm
-    >>> model = igm.IGMTransmission.preset("inoue2014")
-    >>> spectrum = [4700, 4850, 4900, 5000] * u.AA, np.ones(4) * u.uJy
-    >>> model.attenuate(spectrum, 3)[1].round(2)
-    <Quantity [0.7 , 0.67, 1.  , 1.  ] uJy>
-    >>> model.attenuate(spectrum, 3, resolving_power=50)[1].round(2)
-    <Quantity [0.7 , 0.8 , 0.94, 1.  ] uJy>
-    """
+    """Do the work of `IGMTransmission.attenuate`."""
     if isinstance(source, Sightlines):
         raise TypeError("attenuate takes one sightline, such as sightlines[0].")
     if not isinstance(source, Sightline):

@@ -1,12 +1,13 @@
 """The model of the intergalactic medium that users work with."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from inspect import signature
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks, _cosmology
 from .._absorbers.lls_models import Meiksin2006
@@ -14,6 +15,7 @@ from .._absorbers.population import ALL_GAS, Absorbers, Population
 from .._broadband.broadband_forest import BroadbandForest
 from .._mean_terms.mean_term import MeanTerm
 from .._mean_terms.meiksin import DiffuseIGM, MeiksinForest
+from .._random import Seed
 from .._sightlines.containers import Sightline, Sightlines, drawn
 from .._sightlines.sampling import Request, check_absorbers
 from .._values import Model, references_of, register
@@ -22,8 +24,14 @@ from .gas import Gas, gas_of
 from .points import Points, tabulation
 from .presets import PRESETS
 
-_SYSTEMS, _FOREST, _DIFFUSE = Meiksin2006(), MeiksinForest(), DiffuseIGM()
-_WINDOW = (880 * u.AA, 910 * u.AA)
+if TYPE_CHECKING:
+    from astropy.cosmology import FLRW
+    from synphot.reddening import ExtinctionCurve
+
+Spectrum = TypeVar("Spectrum")
+
+SYSTEMS, FOREST, DIFFUSE = Meiksin2006(), MeiksinForest(), DiffuseIGM()
+WINDOW = (880 * u.AA, 910 * u.AA)
 
 
 @register
@@ -37,7 +45,7 @@ class IGMTransmission(Model):
 
     Parameters
     ----------
-    absorbers : LLSDistribution, FixedAbsorbers, a resolved forest or None
+    absorbers : Absorbers or None
         What differs from one sightline to the next.
     forest : MeanTerm or None
         The mean absorption in the Lyman lines.
@@ -59,10 +67,10 @@ class IGMTransmission(Model):
     <Quantity [0.518, 0.758]>
     """
 
-    absorbers: Absorbers | None = _SYSTEMS
+    absorbers: Absorbers | None = SYSTEMS
     _: KW_ONLY
-    forest: MeanTerm | None = _FOREST
-    diffuse: MeanTerm | None = _DIFFUSE
+    forest: MeanTerm | None = FOREST
+    diffuse: MeanTerm | None = DIFFUSE
     extra: Sequence[MeanTerm] = ()
 
     def __post_init__(self) -> None:
@@ -87,9 +95,9 @@ class IGMTransmission(Model):
 
     @classmethod
     def preset(
-        cls, name: str, *, extra: Sequence[MeanTerm] = (), **parameters: Any
+        cls, name: str, *, extra: Sequence[MeanTerm] = (), **parameters: int | bool
     ) -> Self:
-        """Return a published model.
+        """Return a named model.
 
         Parameters
         ----------
@@ -97,9 +105,20 @@ class IGMTransmission(Model):
             One of `list_presets`.
         extra : sequence of MeanTerm, optional
             Terms to add, such as a `DampingWing`.
-        **parameters
-            ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The two
+        **parameters : int or bool
+            The preset ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The two
             ``"calibrated2026"`` presets take ``cgm``; see `Calibrated2026`.
+
+        Returns
+        -------
+        IGMTransmission
+            The model.
+
+        Examples
+        --------
+        >>> import igmtrans as igm
+        >>> igm.IGMTransmission.preset("madau1995", n_lines=4).forest
+        MadauForest(n_lines=4)
         """
         if (entry := PRESETS.get(str(name).lower())) is None:
             raise ValueError(_checks.unknown("preset", name, PRESETS))
@@ -147,7 +166,9 @@ class IGMTransmission(Model):
             )
         return replace(self, absorbers=BroadbandForest(self.absorbers))  # type: ignore[arg-type]
 
-    def effective_optical_depth(self, wavelength: u.Quantity, z: Any) -> u.Quantity:
+    def effective_optical_depth(
+        self, wavelength: u.Quantity, z: ArrayLike
+    ) -> u.Quantity:
         """Return minus the natural logarithm of `mean_transmission`.
 
         Parameters
@@ -156,10 +177,15 @@ class IGMTransmission(Model):
             Observed wavelengths.
         z : float or array_like
             Redshifts of sources.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, of shape ``z.shape + wavelength.shape``.
         """
         return Points(wavelength).depth(gas_of(self), z) << u.one
 
-    def mean_transmission(self, wavelength: u.Quantity, z: Any) -> u.Quantity:
+    def mean_transmission(self, wavelength: u.Quantity, z: ArrayLike) -> u.Quantity:
         """Return the mean over all sightlines, by integration rather than sampling.
 
         Parameters
@@ -177,7 +203,9 @@ class IGMTransmission(Model):
         tau = Points(wavelength).depth(gas_of(self), z)
         return np.exp(np.negative(tau, out=tau), out=tau) << u.one
 
-    def sample(self, z: Any, n: int | None = None, rng: Any = None) -> Sightlines:
+    def sample(
+        self, z: ArrayLike, n: int | None = None, rng: Seed = None
+    ) -> Sightlines:
         """Draw sightlines from `absorbers`; see `Sightlines.sample`.
 
         Parameters
@@ -188,6 +216,18 @@ class IGMTransmission(Model):
             The number of sightlines, if `z` is a single redshift.
         rng : int or numpy.random.Generator, optional
             The seed.
+
+        Returns
+        -------
+        Sightlines
+            The absorbers on each.
+
+        Examples
+        --------
+        >>> import igmtrans as igm
+        >>> lines = igm.IGMTransmission().sample(3, 1000, rng=1)
+        >>> print(f"{lines.counts.mean():.0f} systems on a sightline")
+        3 systems on a sightline
         """
         return drawn(Sightlines, Request.of(self.absorbers, z, n, rng), self)
 
@@ -197,7 +237,8 @@ class IGMTransmission(Model):
         """Return the transmission of each sightline, at exactly these wavelengths.
 
         A resolved forest's lines are narrower than most pixels: for those, use
-        `binned_transmission` or `smoothed_transmission`.
+        `binned_transmission` or `smoothed_transmission`. A broadband model warns of
+        wavelengths that are less than 3,000 km/s apart.
 
         Parameters
         ----------
@@ -223,10 +264,17 @@ class IGMTransmission(Model):
             Observed wavelengths.
         sightlines : Sightlines
             The sample.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, of the shape of `wavelength`.
         """
         return Points(wavelength).sample_mean(gas_of(self), sightlines) << u.one
 
-    def binned_transmission(self, edges: u.Quantity, source: Any) -> u.Quantity:
+    def binned_transmission(
+        self, edges: u.Quantity, source: ArrayLike | Sightline | Sightlines
+    ) -> u.Quantity:
         """Return the transmission averaged, evenly in wavelength, over pixels.
 
         Parameters
@@ -235,14 +283,35 @@ class IGMTransmission(Model):
             The observed edges of the pixels, in order: one more than the pixels.
         source : float, array_like, Sightline or Sightlines
             Sightlines, or redshifts for the mean IGM.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, with the pixels on the last axis.
+
+        Examples
+        --------
+        >>> import igmtrans as igm
+        >>> import astropy.units as u
+        >>> model = igm.IGMTransmission.preset("inoue2014_resolved")
+        >>> lines = model.sample(3, 5, rng=1)
+        >>> model.binned_transmission([4300, 4400, 4500] * u.AA, lines).shape
+        (5, 2)
         """
         edges = _checks.wavelengths(edges, "edges")
         return averaging.binned(gas_of(self), edges, source) << u.one
 
     def smoothed_transmission(
-        self, wavelength: u.Quantity, source: Any, resolving_power: float
+        self,
+        wavelength: u.Quantity,
+        source: ArrayLike | Sightline | Sightlines,
+        resolving_power: float,
     ) -> u.Quantity:
         """Return the transmission as a spectrograph with a Gaussian profile sees it.
+
+        Multiplying a spectrum by this is wrong beside the spectrum's own lines, by as
+        much as a fifth of the continuum next to Ly-alpha emission. `attenuate` smooths
+        the product instead.
 
         Parameters
         ----------
@@ -252,20 +321,80 @@ class IGMTransmission(Model):
             Sightlines, or redshifts for the mean IGM.
         resolving_power : float
             Wavelength over the full width at half maximum, from 1 to 1e7.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, with the wavelengths on the last axes.
         """
         power = _checks.parameter(resolving_power, "resolving_power", least=1, most=1e7)
         wave = _checks.wavelengths(wavelength)
         return averaging.smoothed(gas_of(self), wave, source, power) << u.one
 
     def attenuate(
-        self, spectrum: Any, source: Any, *, resolving_power: Any = None
-    ) -> Any:
-        """Return an observed-frame spectrum as it is seen through the IGM."""
-        from .attenuation import attenuate  # type: ignore[import-not-found, unused-ignore]
+        self,
+        spectrum: Spectrum,
+        source: float | Sightline,
+        *,
+        resolving_power: float | Callable[[u.Quantity], ArrayLike] | None = None,
+    ) -> Spectrum:
+        """Return an observed-frame spectrum as it is seen through the IGM.
+
+        Each pixel is multiplied by the transmission at its centre. Behind a sightline
+        with its own forest, whose lines are narrower than most pixels, the transmission
+        is averaged over the pixel instead, from midpoint to midpoint.
+
+        With a `resolving_power`, the product of the spectrum and the transmission is
+        smoothed, as it is in a spectrograph. So give a spectrum that is not yet
+        smoothed, on pixels that resolve its lines.
+
+        Parameters
+        ----------
+        spectrum : specutils.Spectrum, synphot.SourceSpectrum or tuple
+            The spectrum with no IGM, at its observed wavelengths. A pair is
+            ``(wavelength, flux)``; its flux may hold several spectra, with wavelength
+            on the last axis.
+        source : float or Sightline
+            The source's redshift, for the mean IGM, or one sightline.
+        resolving_power : float or callable, optional
+            Wavelength over the full width at half maximum of a Gaussian profile, from
+            1 to 1e7; or a function that gives it for a Quantity of wavelengths.
+
+        Returns
+        -------
+        specutils.Spectrum, synphot.SourceSpectrum or tuple
+            A new spectrum of the same kind, with the same units, mask and metadata.
+
+        Notes
+        -----
+        A standard deviation is scaled by the transmission, a variance by its square,
+        and an inverse variance by the inverse of that. Smoothing does not reduce them
+        further.
+
+        For smoothing, the flux is linear between pixels, bridges masked and NaN pixels,
+        and keeps its end values beyond the ends. A synphot formula with no table in it
+        comes back as a table from 100 Å to 10 µm in the source's frame.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import numpy as np
+        >>> import igmtrans as igm
+        >>> model = igm.IGMTransmission.preset("inoue2014")
+        >>> spectrum = [4700, 4850, 4900, 5000] * u.AA, np.ones(4) * u.uJy
+        >>> model.attenuate(spectrum, 3)[1].round(2)
+        <Quantity [0.7 , 0.67, 1.  , 1.  ] uJy>
+        >>> model.attenuate(spectrum, 3, resolving_power=50)[1].round(2)
+        <Quantity [0.7 , 0.8 , 0.94, 1.  ] uJy>
+        """
+        # It loads scipy.sparse, which is slow to import.
+        from .attenuation import attenuate
 
         return attenuate(self, spectrum, source, resolving_power)
 
-    def window_transmission(self, source: Any, window: Any = _WINDOW) -> u.Quantity:
+    def window_transmission(
+        self, source: ArrayLike | Sightline | Sightlines, window: u.Quantity = WINDOW
+    ) -> u.Quantity:
         """Return the transmission averaged, evenly in wavelength, over a rest window.
 
         Parameters
@@ -274,11 +403,23 @@ class IGMTransmission(Model):
             Sightlines, or redshifts for the mean IGM.
         window : Quantity, optional
             Two wavelengths in the source's frame; by default 880 and 910 Å.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, with a value for each redshift or sightline.
+
+        Examples
+        --------
+        >>> import igmtrans as igm
+        >>> model = igm.IGMTransmission.preset("inoue2014")
+        >>> print(f"{model.window_transmission(3):.2f}")
+        0.52
         """
         window = _checks.wavelengths(window, "window")
         return averaging.windowed(gas_of(self), window, source) << u.one
 
-    def to_synphot(self, z_or_sightline: float | Sightline) -> Any:
+    def to_synphot(self, z_or_sightline: float | Sightline) -> "ExtinctionCurve":
         """Return the transmission as a curve to multiply a redshifted source with.
 
         It is tabulated from 1 Å to a rest wavelength of 1 mm, so check yourself that
@@ -292,6 +433,7 @@ class IGMTransmission(Model):
         Returns
         -------
         synphot.reddening.ExtinctionCurve
+            The transmission against observed wavelength.
         """
         from synphot import Empirical1D
         from synphot.reddening import ExtinctionCurve
@@ -309,13 +451,18 @@ class IGMTransmission(Model):
             values = self.mean_transmission(wave, source)
         return ExtinctionCurve(Empirical1D, points=wave, lookup_table=values)
 
-    def lyman_alpha_depth(self, z: Any) -> u.Quantity:
+    def lyman_alpha_depth(self, z: ArrayLike) -> u.Quantity:
         """Return the Ly-alpha effective optical depth of the forest, without `extra`.
 
         Parameters
         ----------
         z : float or array_like
             Redshifts of the gas.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, of the shape of `z`. Thick absorbers are included.
         """
         gas = Gas.of(self.absorbers, [self.forest] if self.forest else [])
         if not gas.terms and not gas.forest_varies:
@@ -323,7 +470,7 @@ class IGMTransmission(Model):
         each = np.vectorize(lambda x: diagnostics.lyman_alpha_depth(gas, x), "d")
         return each(_checks.redshifts(z)) << u.one
 
-    def lls_incidence(self, z: Any, tau_min: float = 1) -> u.Quantity:
+    def lls_incidence(self, z: ArrayLike, tau_min: float = 1) -> u.Quantity:
         """Return the number of Lyman limit systems per unit redshift.
 
         Parameters
@@ -332,6 +479,11 @@ class IGMTransmission(Model):
             Redshifts of the gas.
         tau_min : float
             The least Lyman-limit depth to count. Surveys often use 2.
+
+        Returns
+        -------
+        Quantity
+            Dimensionless, of the shape of `z`.
         """
         if self.absorbers is None:
             raise ValueError("This model has no absorbers to count: it is a mean only.")
@@ -339,7 +491,9 @@ class IGMTransmission(Model):
         incidence = Population(self.absorbers).incidence
         return incidence(_checks.redshifts(z), tau_min) << u.one
 
-    def mean_free_path(self, z: Any, cosmology: Any = "Planck18") -> u.Quantity:
+    def mean_free_path(
+        self, z: ArrayLike, cosmology: "FLRW | str" = "Planck18"
+    ) -> u.Quantity:
         """Return the proper distance over which ionising light falls by a factor e.
 
         As in stacked quasar spectra, this is the distance from the source at which
@@ -352,6 +506,11 @@ class IGMTransmission(Model):
             Redshifts of sources.
         cosmology : astropy.cosmology.FLRW or str, optional
             For the distance.
+
+        Returns
+        -------
+        Quantity
+            In proper Mpc, of the shape of `z`.
         """
         gas = Gas.of(self.absorbers, [self.diffuse] if self.diffuse else [])
         if not (gas.is_random if gas.absorbers else gas.terms):

@@ -17,13 +17,20 @@ from .._values import references_of
 
 @dataclass(frozen=True)
 class Preset:
-    """What `list_presets` says of a named model."""
+    """What `list_presets` says of a named model.
 
-    #: What the model is, in a line.
+    Parameters
+    ----------
+    description : str
+        What the model is, in a line.
+    calibrated_range : tuple of float
+        Roughly the source redshifts that its authors fitted or tabulated it for.
+    references : tuple of str
+        The papers to cite.
+    """
+
     description: str
-    #: Roughly the source redshifts that its authors fitted or tabulated it for.
     calibrated_range: tuple[float, float]
-    #: The papers to cite.
     references: tuple[str, ...]
 
 
@@ -85,6 +92,11 @@ PRESETS = {
 
 def list_presets() -> dict[str, Preset]:
     """Return the names that `IGMTransmission.preset` knows, each with a `Preset`.
+
+    Returns
+    -------
+    dict
+        A `Preset` for each name.
 
     Examples
     --------

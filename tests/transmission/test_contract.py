@@ -22,6 +22,7 @@ OURS = {name: igm.IGMTransmission.preset(name) for name in igm.list_presets()} |
     "DampingWing": igm.IGMTransmission(extra=[WING]),
     "with a CGM": igm.IGMTransmission.preset("calibrated2026_resolved", cgm=True),
     "with a CGM, broadband": igm.IGMTransmission.preset("calibrated2026", cgm=True),
+    "VoigtAbsorber": igm.IGMTransmission(extra=[igm.VoigtAbsorber(17.2)]),
     "no absorbers": igm.IGMTransmission(None),
 }
 MODELS = OURS | {

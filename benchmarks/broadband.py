@@ -1,0 +1,88 @@
+"""Benchmarks of broadband sightlines. Every turn starts with no tables made."""
+
+import astropy.units as u
+import numpy as np
+from measure import Line, at_most, faster, forget_tables, peak_memory, race, within
+from plain import PlainLoop, absorbers_of
+
+import igmtrans as igm
+
+MODEL = "calibrated2026"
+UGRI = [f"lsst_{band}" for band in "ugri"]
+UGRIZ = [*UGRI, "lsst_z"]
+LOOP = "the plain loop"
+
+
+def camera(bands, model=MODEL):
+    return igm.Photometer(igm.bpass(10 * u.Myr), bands, model=model)
+
+
+def from_cold(bands, z, n=None):
+    forget_tables()
+    return camera(bands).simulate(z, n, rng=1, progress=False)
+
+
+def k_error(result, lines):
+    """Return the largest difference, up to 10 mag, from the curves on a fine grid."""
+    instrument = camera(result.bands)
+    edges = np.arange(3000, 11500, 0.05)
+    loop = PlainLoop(instrument, (edges[:-1] + edges[1:]) / 2)
+    worst = 0
+    for i, line in enumerate(lines):
+        rest = loop.wave / (1 + line.z_source)
+        light = loop.responses * np.interp(rest, loop.rest, loop.photons)
+        curve = instrument.model.to_synphot(line)(loop.wave).value
+        exact = -2.5 * np.log10(light @ curve / light.sum(axis=1))
+        ours = np.array([result.k_correction(band).value[i] for band in result.bands])
+        worst = max(worst, np.abs(ours - exact)[exact < 10].max())
+    return f"; within {within(worst, 1e-3, 'A k-correction')} mag"
+
+
+def plain_loop(z, n):
+    instrument = camera(UGRI, igm.IGMTransmission())
+    loop = PlainLoop(instrument)
+    weights = loop.weights(z)
+    absorbers = absorbers_of(instrument.model.sample(z, n, rng=1))
+    return lambda: [loop.k_corrections(weights, *pair) for pair in absorbers]
+
+
+def one_redshift():
+    model, n, few = camera(UGRI).model, 10**5, 2000
+    job = f"1e5 ``{MODEL}`` sightlines, z = 3, LSST ugri, one core; per sightline"
+    ours, theirs, more = race(
+        lambda: from_cold(UGRI, 3, n),
+        plain_loop(3, few),
+        lambda: from_cold(UGRI, 3, 10 * n),
+        rounds=3,
+    )
+    note = k_error(from_cold(UGRI, 3, n), model.sample(3, 10, rng=1))
+    yield faster(job, LOOP, ours / n, theirs / few, 3, note)
+    yield at_most("1e6 of them; per sightline", "1e5", more / 10 / n, ours / n, 1.2)
+
+    # The loop is slower at z = 5.5, so its time at z = 3 is the harder yardstick.
+    ours, theirs = race(lambda: from_cold(UGRI, 5.5, n), plain_loop(3, few), rounds=3)
+    note = k_error(from_cold(UGRI, 5.5, n), model.sample(5.5, 10, rng=1))
+    against = f"{LOOP} at z = 3"
+    yield at_most("1e5 of them at z = 5.5", against, ours / n, theirs / few, 3, note)
+
+
+def sources(n=10**5):
+    return np.random.default_rng(1).uniform(2, 6, n)
+
+
+def catalogue_of_forests():
+    z, results = sources(), []
+    default = camera(UGRIZ, igm.IGMTransmission())
+    loop, lines = PlainLoop(default), default.model.sample(z[:1000], rng=1)
+    absorbers = absorbers_of(lines)
+    ours, theirs = race(
+        lambda: results.append(from_cold(UGRIZ, z)),
+        lambda: loop.catalogue(lines.z_source, absorbers),
+        rounds=2,
+    )
+    note = k_error(results[0], camera(UGRIZ).model.sample(z[:30], rng=1))
+    job = f"1e5 ``{MODEL}`` sources, z = 2 to 6, LSST ugriz, one core; per source"
+    against = f"{LOOP}, with weights rebuilt"
+    yield faster(job, against, ours / z.size, theirs / len(lines), 5, note)
+    memory = peak_memory("from broadband import *\nfrom_cold(UGRIZ, sources())")
+    yield Line("The same, peak memory", "", f"{memory:.0f} MB", "< 1 GB", memory < 1000)
