@@ -1,4 +1,4 @@
-"""Print the manual's coverage figures for escape fractions. Takes about 20 minutes.
+"""Print the manual's coverage figures for escape fractions. Takes about 15 minutes.
 
 Give "shared" or "population" to print one of the two tables.
 """
@@ -16,7 +16,7 @@ from igmtrans._analysis.posterior import Galaxy, Posterior, joint
 from igmtrans._analysis.ratios import Experiment
 
 Z = 3.1
-GRID = np.linspace(0, 1, 4097)
+GRID = np.linspace(0, 1, 2**14 + 1)
 UNIFORM = np.ones(GRID.size)
 # Each takes a generator and a size. The last two are outside the fitted family.
 POPULATIONS = {
@@ -103,10 +103,10 @@ def print_population(true_slopes, rng):
     for size in 30, 124:
         for name in POPULATIONS:
             below, warned = population_trials(
-                analyst, true_slopes, name, size, 300, rng
+                analyst, true_slopes, name, size, 200, rng
             )
             print(
-                f"300 samples of {size}, {name}: 68% interval {inside(below, 0.68):.3f}"
+                f"200 samples of {size}, {name}: 68% interval {inside(below, 0.68):.3f}"
                 f", 95% interval {inside(below, 0.95):.3f}; a shared fit warns in "
                 f"{warned.mean():.3f}",
                 flush=True,
