@@ -49,7 +49,9 @@ _FAMILIES = [
      "F110W F160W"),
     ("ukidss", "UKIDSS {0}, airmass 1.3", _GROUND, "kcorrect", "wfcam_{0}.dat",
      "Z J H K", _HEWETT),
-    # kcorrect sets this file aside, but it agrees with the 2011 program's copy.
+    # The file's one fault is that above 1 micron its wavelengths come in equal pairs,
+    # which moves the pivot by 3 Angstrom. kcorrect's other Y curves lie 50 Angstrom to
+    # the red of both this and the 2011 program's copy.
     ("ukidss", "UKIDSS {0}, airmass 1.3", _GROUND, "kcorrect", "wfcam_{0}.par.bad", "Y",
      _HEWETT),
     ("wfcam", "UKIRT WFCAM {0}", _GROUND, "astro-sedpy", "ukirt_wfcam_{0}", "J K"),

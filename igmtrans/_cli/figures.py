@@ -81,18 +81,19 @@ def _tracks(
     scene: Scene, result: "Photometry", pairs: Sequence[tuple[int, int]], ax: Any
 ) -> None:
     """Draw each colour's median against redshift, with bars from 16% to 84%."""
+    from ..plot._style import legend_above, literal
+
     tables = by_redshift(scene, result, pairs)
     order = np.argsort(scene.z)
     for index, (a, b) in enumerate(pairs):
         rows = [tables[i][len(result.bands) + index] for i in order]
         values = np.array([[row[key] for row in rows] for key in _PERCENTILES])
         low, median, high = np.where(np.isfinite(values), values, np.nan)
-        label = f"{result.bands[a]} − {result.bands[b]}"
+        label = literal(f"{result.bands[a]} − {result.bands[b]}")
         bars = [median - low, high - median]
         ax.errorbar(scene.z[order], median, bars, fmt="o-", capsize=3, label=label)
     ax.set(xlabel="Redshift", ylabel=f"Colour ({result.system} mag)")
-    for text in ax.legend(fontsize="small").get_texts():
-        text.set_parse_math(False)
+    legend_above(ax)
 
 
 def transmission(
@@ -104,6 +105,7 @@ def transmission(
 ) -> None:
     """Save the exact mean, with the spread of any sightlines."""
     from .. import plot
+    from ..plot._style import legend_above
 
     figure, (ax,) = _figure([8])
     if scene.is_listed:
@@ -122,7 +124,7 @@ def transmission(
         ax.plot(
             grid.wavelength.value, sample_mean, c="#D55E00", lw=1, zorder=4, label=label
         )
-        ax.legend(loc="upper left", fontsize="small")
+        legend_above(ax)
     _save(args, figure)
 
 

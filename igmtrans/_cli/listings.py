@@ -24,18 +24,19 @@ def _filters(args: Namespace) -> None:
 
     with curve_flags.data_folder(args):
         table = filter_table()
-    rows = [["name", "pivot", "min", "max", "description"]]
+    rows = [["name", "pivot", "min", "max", "includes", "description"]]
     for entry in table:
         text, lengths = entry["description"], ["-"] * 3
         if entry["pivot"] is np.ma.masked:
             text += f" ({entry['source']})"
         else:
             lengths = [f"{entry[key]:.0f}" for key in ("pivot", "min", "max")]
-        rows.append([entry["name"], *lengths, text])
-    print(aligned(rows, left=(0, 4)))
+        rows.append([entry["name"], *lengths, entry["includes"], text])
+    print(aligned(rows, left=(0, 4, 5)))
     print(
         "\nWavelengths are in Angstrom; min and max bound the response above 1% of its"
-        "\npeak. For any of the Java program's 30 filters, original:NAME is its curve."
+        "\npeak. 'includes' is what a curve holds besides the filter itself. For any of"
+        "\nthe Java program's 30 filters, original:NAME is its curve."
     )
 
 

@@ -7,7 +7,7 @@ from urllib.parse import quote
 from .._config import conf
 from .._errors import DataNotFoundError, Remedy, worded
 from .._papers import HARRISON2011
-from .._readers.columns import parse_table, read_table
+from .._readers.any_table import parse_table, read_table
 from .._readers.files import stem
 from .._readers.raw_table import RawTable
 from . import bundled

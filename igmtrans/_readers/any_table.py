@@ -3,36 +3,26 @@
 import os
 
 from .._errors import Argument, FileFormatError
-from .files import PathLike, lines, read_bytes
+from .files import PathLike, is_fits, lines, read_bytes
 from .plain_table import read_plain
 from .raw_table import RawTable, UnsuitedArgumentError
 from .structured import read_ecsv, read_fits, read_votable
 from .survey_tables import survey_reader
 
 
-def astropy_format(data: bytes, label: str) -> str | None:
-    """Return astropy's name for FITS, VOTable or ECSV, if a file is one of them."""
-    if data.startswith(b"SIMPLE  ="):
-        return "fits"
-    first = next((line.strip() for _, line in lines(data, label) if line.strip()), "")
-    if first.startswith("<"):
-        return "votable"
-    return "ascii.ecsv" if first.lstrip("# ").startswith("%ECSV") else None
-
-
 def parse_any(
     data: bytes, label: str, hdu: int | str | None = None, keep_text: bool = False
 ) -> RawTable:
     """Read the content of a file, whose `RawTable.conflict` the caller must heed."""
-    kind = astropy_format(data, label)
-    if kind == "fits":
+    if is_fits(data):
         return read_fits(data, label, hdu)
     if hdu is not None:
         advice = (", so leave ", Argument("hdu", ...), " out.")
         raise UnsuitedArgumentError.of("hdu", f"{label} is not a FITS file", *advice)
-    if kind == "votable":
+    first = next((line.strip() for _, line in lines(data, label) if line.strip()), "")
+    if first.startswith("<"):
         return read_votable(data, label)
-    if kind == "ascii.ecsv":
+    if first.lstrip("# ").startswith("%ECSV"):
         return read_ecsv(data, label)
     if read := survey_reader(data, label):
         return read(data, label)

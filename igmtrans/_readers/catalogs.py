@@ -1,6 +1,5 @@
 """Catalogues of sources: which column is the redshift, and which rows have none."""
 
-import io
 import os
 import re
 import warnings
@@ -10,10 +9,9 @@ import numpy as np
 from astropy.table import Table
 
 from .._errors import Argument, FileFormatError, IGMWarning, Remedy, worded
-from .any_table import astropy_format, parse_any
-from .files import PathLike, lines, read_bytes
+from .any_table import parse_any
+from .files import PathLike, read_bytes
 from .raw_table import UNCERTAINTY, Column, RawTable, counted
-from .structured import _reading
 from .typed_cells import typed
 from .units import parse_unit
 
@@ -61,8 +59,7 @@ def read_catalog(
     redshift and no other that could be meant. A row with no redshift is refused, or
     with `skip_bad` masked. The `Catalog.table` is made only with `keep_columns`.
     """
-    data, label = read_bytes(path), os.fspath(path)
-    table = parse_any(data, label, hdu, keep_text=keep_columns)
+    table = parse_any(read_bytes(path), os.fspath(path), hdu, keep_text=keep_columns)
     if not len(table):
         raise table.error("the table has no rows.")
     z = _redshift_column(table) if column is None else table.select(column, "column")
@@ -75,7 +72,7 @@ def read_catalog(
     values = z.values.copy()
     if not good.all():
         values = np.ma.masked_array(np.where(good, values, 0), ~good)
-    whole = _all_columns(table, data, hdu) if keep_columns else None
+    whole = _all_columns(table) if keep_columns else None
     return Catalog(values, z.name, whole)
 
 
@@ -163,11 +160,9 @@ def _warn_of_unlikely(table: RawTable, z: Column, good: np.ndarray) -> None:
         warnings.warn(warning, stacklevel=3)
 
 
-def _all_columns(table: RawTable, data: bytes, hdu: int | str | None) -> Table:
+def _all_columns(table: RawTable) -> Table:
     """Return the catalogue as its file has it, text and long whole numbers included."""
     whole = table.whole
-    if whole is None and (kind := astropy_format(data, table.label)):
-        whole = _read_with_astropy(data, table.label, kind, hdu)
     # One row of arrays is read as columns.
     if whole is not None and len(whole) == len(table):
         return Table(whole.columns, copy=False)
@@ -183,17 +178,3 @@ def _all_columns(table: RawTable, data: bytes, hdu: int | str | None) -> Table:
         if column.unit and not column.name.endswith(str(column.unit)):
             kept.unit = parse_unit(column.unit)
     return result
-
-
-def _read_with_astropy(
-    data: bytes, label: str, kind: str, hdu: int | str | None
-) -> Table:
-    """Read a file that has passed the checks of `parse_any`."""
-    with _reading(label, kind):
-        if kind == "fits":
-            return Table.read(io.BytesIO(data), format=kind, hdu=hdu)
-        text = [line for _, line in lines(data, label) if line.strip()]
-        if kind == "ascii.ecsv":
-            return Table.read([line.strip() for line in text], format=kind)
-        xml = re.sub(r"\A\s*<\?xml[^>]*>", "", "\n".join(text)).encode()
-        return Table.read(io.BytesIO(xml), format=kind, use_names_over_ids=True)

@@ -44,6 +44,11 @@ def is_url(text: str) -> bool:
     return bool(re.match(r"(https?|ftps?|s3|gs|file):[/\\]", text, re.IGNORECASE))
 
 
+def is_fits(data: bytes) -> bool:
+    """Tell whether a file that starts with `data` is FITS."""
+    return data.startswith(b"SIMPLE  =")
+
+
 def stem(path: PathLike) -> str:
     """Return a file's name less its ending; the dot in ``Z0.02`` starts none."""
     name = os.path.basename(path)

@@ -3,9 +3,7 @@
 import io
 import math
 import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, NamedTuple
@@ -14,7 +12,8 @@ import numpy as np
 from astropy.io import fits, votable
 from astropy.table import Table
 
-from .._errors import Argument, FileFormatError, LimitError, Remedy, worded
+from .._errors import Argument, FileFormatError, Remedy, worded
+from .astropy_calls import parsing
 from .bad_pixels import FLAGS, cell_text, truth_values
 from .cells import to_number
 from .files import check_rows, lines
@@ -23,20 +22,6 @@ from .units import split_heading
 
 # What a table takes from the primary header of its FITS file.
 _INHERITED = ("TELESCOP", "INSTRUME", "DETECTOR")
-
-
-@contextmanager
-def _reading(label: str, kind: str) -> Iterator[None]:
-    """Turn whatever astropy raises on a damaged file into one line of ours."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # units and values are checked later
-            yield
-    except (FileFormatError, LimitError):
-        raise
-    except Exception as error:
-        reason = shown(" ".join(str(error).split()), 160)
-        raise FileFormatError(f"{label} is not valid {kind}: {reason}.") from error
 
 
 def _cell_value(cell: Any) -> float | None:
@@ -96,7 +81,7 @@ def from_table(table: Table, label: str) -> RawTable:
         if column.values.ndim != 1:
             column.values = np.full(len(column.values), np.nan)
             column.first_text = (0, "an array")
-    result = RawTable(label, columns, meta=plain_meta(table.meta))
+    result = RawTable(label, columns, meta=plain_meta(table.meta), whole=table)
     for key in ("comments", "COMMENT"):
         if isinstance(notes := table.meta.get(key), list):
             result.notes = [*result.notes, *map(str, notes)]
@@ -107,7 +92,7 @@ def from_table(table: Table, label: str) -> RawTable:
 def read_ecsv(data: bytes, label: str) -> RawTable:
     """Read ECSV. Its header is parsed as safe YAML."""
     filled = [(n, line.strip()) for n, line in lines(data, label) if line.strip()]
-    with _reading(label, "ECSV"):
+    with parsing(label, "ECSV"):
         table = Table.read([line for _, line in filled], format="ascii.ecsv")
         result = from_table(table, label)
     rows = [number for number, line in filled if not line.startswith("#")][1:]
@@ -130,7 +115,7 @@ class Extension(NamedTuple):
 
     def astropy_table(self, label: str) -> Table:
         """Read the rows, with the instrument that the primary header names."""
-        with _reading(label, "FITS"):
+        with parsing(label, "FITS"):
             header = self.hdu.header
             check_rows(header["NAXIS2"], label)
             nulls = _mend_columns(header)
@@ -147,7 +132,7 @@ class Extension(NamedTuple):
     def read(self, label: str) -> RawTable:
         """Read the rows as numbers."""
         table = self.astropy_table(label)
-        with _reading(label, "FITS"):
+        with parsing(label, "FITS"):
             return from_table(table, label)
 
 
@@ -171,7 +156,7 @@ def fits_tables(data: bytes, label: str) -> list[Extension]:
     if re.search(rb"(NAXIS  |TFIELDS) = {1,70}\+?0{0,70}[1-9]\d{3}", data):
         raise FileFormatError(f"{label} is not valid FITS: its header is damaged.")
     tables = []
-    with _reading(label, "FITS"):
+    with parsing(label, "FITS"):
         file = fits.open(io.BytesIO(data))  # in memory, so there is nothing to close
         for index, part in enumerate(file):
             if part.size < 0:  # astropy would go back and read it again for ever
@@ -217,7 +202,7 @@ def read_votable(data: bytes, label: str) -> RawTable:
         )
     for size in re.findall(r"""\b(?:nrows|arraysize)\s*=\s*["']([\dx]+)""", text):
         check_rows(math.prod(float(n) for n in size.split("x") if n), label)
-    with _reading(label, "VOTable"):
+    with parsing(label, "VOTable"):
         file = votable.parse(io.BytesIO(text.encode()), verify="ignore")
         tables = list(file.iter_tables())
         if len(tables) != 1:

@@ -10,10 +10,11 @@ from astropy.io import ascii as astropy_ascii
 from astropy.table import Table
 
 from .._errors import FileFormatError
+from .astropy_calls import parsing
 from .files import lines
 from .headings import Names, role_of
 from .raw_table import RawTable, shown
-from .structured import _reading, from_table
+from .structured import from_table
 from .typed_cells import typed
 
 Numbered = list[tuple[int, str]]
@@ -63,7 +64,7 @@ def _result(table: Table, rows: Numbered, label: str) -> RawTable:
             f"{rows[0][0]} on are rows. Remove the others."
         )
     result = from_table(table, label)
-    result.lines, result.whole = [number for number, _ in rows], table
+    result.lines = [number for number, _ in rows]
     return result
 
 
@@ -74,7 +75,7 @@ def _read_fixed_width(
         raise FileFormatError(f"{label}: the table has no rows.")
     head = [line for _, line in header]
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
-    with _reading(label, kind):
+    with parsing(label, kind):
         reader.header.get_cols(head)
         spans = [(column.start, column.end) for column in reader.header.cols]
         size = sum(len(line) for _, line in (*header, *rows))
@@ -82,7 +83,7 @@ def _read_fixed_width(
             raise ValueError("the rows are far shorter than the header says")
     _refuse_shifted_rows(rows, spans, label)
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
-    with _reading(label, kind):
+    with parsing(label, kind):
         table = reader.read([*head, *(line for _, line in rows)])
     return _result(table, rows, label)
 
@@ -162,7 +163,7 @@ def _read_vizier(data: bytes, label: str) -> RawTable:
     reader.data.comment = reader.header.comment = None
     # With a first column of our own, astropy cannot trim an empty one away.
     marked = [f"row{delimiter}{line}" for line in (names, *(x for _, x in rows))]
-    with _reading(label, "VizieR"):
+    with parsing(label, "VizieR"):
         cells = reader.read([f"#{marked[0]}", *marked[1:]])
         table = Table(
             [
@@ -189,7 +190,7 @@ def described_columns(comments: Sequence[str], width: int) -> Names | None:
         return None
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
     try:
-        with _reading("", ""):
+        with parsing("", ""):
             reader.header.get_cols(header)
     except FileFormatError:  # then they are comments like any others
         return None

@@ -1,12 +1,13 @@
 """Units as files and people spell them."""
 
 import re
-import warnings
 from functools import lru_cache
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+
+from .astropy_calls import quietly
 
 FLAM = u.erg / u.s / u.cm**2 / u.AA
 PHOTLAM = u.photon / u.s / u.cm**2 / u.AA
@@ -80,8 +81,7 @@ def _parse_text(text: str) -> Any:
     if magnitude := _MAGNITUDES.get(re.sub(r"[\s_()]", "", text.lower())):
         return magnitude
     text = re.sub(r"(?<!\d)[A-Za-z_ÅÅåöÖµμΜ]+", _respell, text).translate(_BRACES)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about style, such as several slashes
+    with quietly():  # astropy warns about style, such as several slashes
         for style in ("generic", "cds"):
             try:
                 parsed = u.Unit(text, format=style)

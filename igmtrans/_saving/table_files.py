@@ -4,7 +4,6 @@ import csv
 import gzip
 import io
 import os
-import threading
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +13,8 @@ from astropy.table import Table
 
 from .._config import check_limit
 from .._errors import FileFormatError
-from .._readers.files import PathLike, lines
+from .._readers.astropy_calls import ASTROPY_LOCK
+from .._readers.files import PathLike, is_fits, lines
 from .atomic import atomic
 
 ECSV, FITS = "ascii.ecsv", "fits"
@@ -24,10 +24,6 @@ _FORMATS = {".ecsv": ECSV, ".fits": FITS, ".fit": FITS}
 _GZIP_MARK = b"\x1f\x8b"
 _FITS_BLOCK = 2880  # bytes
 _LONGEST_FIELD = 2**31 - 1
-
-# astropy swaps the process's warning filters as it works. Two threads that do so at
-# once can leave them swapped for good.
-_ASTROPY = threading.RLock()
 
 
 def format_of(path: PathLike) -> str:
@@ -50,7 +46,7 @@ def save(table: Table, path: PathLike, overwrite: bool) -> None:
     if chosen == ECSV and not len(table):
         # astropy cannot read back a column of vectors that has no rows.
         table = Table([column.ravel() for column in table.itercols()], meta=table.meta)
-    with atomic(path, overwrite) as scratch, _ASTROPY:
+    with atomic(path, overwrite) as scratch, ASTROPY_LOCK:
         table.write(scratch, format=chosen)
 
 
@@ -64,7 +60,7 @@ def saved_format(path: PathLike) -> str | None:
             head = stream.read(256)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise FileFormatError(f"{file} is a damaged gzip file: {error}.") from error
-    if head.startswith(b"SIMPLE  ="):
+    if is_fits(head):
         return FITS
     return ECSV if b"%ECSV" in head.replace(b"\0", b"") else None
 
@@ -77,11 +73,11 @@ def load(file: Path, chosen: str) -> tuple[Table, bool]:
                 raise ValueError("it is cut short")
             stream.seek(0)
             options = {"mask_invalid": False, "unit_parse_strict": "silent"}
-            with _ASTROPY:
+            with ASTROPY_LOCK:
                 return Table.read(stream, format=FITS, hdu=1, **options), True
         data = stream.read()
     text = _text_lines(data, str(file))
-    with _ASTROPY:
+    with ASTROPY_LOCK:
         # A vector is one field to the csv module, which has a low limit on those.
         usual = csv.field_size_limit(_LONGEST_FIELD)
         try:

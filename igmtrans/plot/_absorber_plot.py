@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from .. import _checks
-from .._absorbers.fixed import FixedAbsorbers
+from .._absorbers.population import Population
 from .._analysis.arguments import instance
 from .._sightlines.containers import Sightlines
 from . import _style
@@ -56,7 +56,7 @@ def absorber_counts(
     counts = np.histogram(sightlines.z[sightlines.tau >= tau_min], edges)[0]
     path = np.diff([np.minimum(sources, edge).sum() for edge in edges])
     middle, law = (edges[:-1] + edges[1:]) / 2, sightlines.distribution
-    fixed = isinstance(law, FixedAbsorbers)
+    fixed = _style.is_fixed(law)
 
     ax = _style.axes(ax)
     style = _style.main_style(ax, color)
@@ -68,7 +68,8 @@ def absorber_counts(
     if law is not None and not fixed:
         z = np.linspace(0, edges[-1], 400)
         name = _style.literal(f"{type(law).__name__} formula")
-        ax.plot(z, law._incidence(z, tau_min), c=style["color"], lw=1, label=name)
+        incidence = Population(law).incidence(z, tau_min)
+        ax.plot(z, incidence, c=style["color"], lw=1, label=name)
     ax.set(
         xlabel="Absorber redshift", ylabel=f"dN/dz of absorbers with τ ≥ {tau_min:g}"
     )

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
 from .. import _checks
-from .._absorbers.fixed import FixedAbsorbers
+from .._absorbers.population import Absorbers
 from .._analysis.arguments import instance
-from .._transmission.igm_transmission import IGMTransmission
 
 # Okabe & Ito's colour-blind-safe palette, without its yellow, which is faint on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -47,9 +46,9 @@ def nth_color(number: int) -> str:
     return to_hex(tuple(white + (1 - white) * np.array(to_rgb(PALETTE[place]))))
 
 
-def has_fixed_absorbers(model: IGMTransmission) -> bool:
-    """Tell whether a model's "mean" is one given sightline."""
-    return isinstance(model.absorbers, FixedAbsorbers)
+def is_fixed(absorbers: Absorbers | None) -> bool:
+    """Tell whether a population is one given sightline, which is then its "mean"."""
+    return absorbers is not None and not absorbers.is_random
 
 
 def once(ax: Axes, label: str) -> str | None:
@@ -73,6 +72,7 @@ def legend(ax: Axes, loc: Any = "best", columns: int = 1) -> None:
 
 def legend_above(ax: Axes, columns: int = 1) -> None:
     """Put the legend at the upper left, and raise the top until it hides no line."""
+    ax.autoscale_view()  # which matplotlib would put off until it draws
     legend(ax, "upper left", columns)
     shown = ax.get_legend()
     assert shown is not None

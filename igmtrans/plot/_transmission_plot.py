@@ -27,8 +27,8 @@ def _defaults(model: IGMTransmission) -> _Defaults:
     gas = gas_of(model)
     if gas.is_resolved:  # its sightlines are slow to make, and crowd the figure
         return _Defaults(100, 1, 4)
-    if gas.forest_varies:  # it has no detail below about 1,200 km/s
-        return _Defaults(1000, 1, 7)
+    if gas.is_broadband:  # its scatter holds above 3,000 km/s, or 13 Å at 1300 Å
+        return _Defaults(1000, 1, 14)
     return _Defaults(1000, 3, 1)
 
 
@@ -59,7 +59,7 @@ def transmission(
         The source's redshift, or sightlines towards one source.
     edges : Quantity, optional
         Observed edges of the pixels; by default from 600 to 1300 Å at rest, every 1 Å,
-        or every 4 Å for a resolved forest and every 7 Å for a broadband one.
+        or every 4 Å for a resolved forest and every 14 Å for a broadband one.
     n : int, optional
         The number of sightlines to draw, or the most to use of those given; by default
         1,000, or 100 for a resolved forest. With 0, only the mean is shown.
@@ -109,7 +109,7 @@ def transmission(
     ax = _style.axes(ax)
     # Models often agree over a range, where dashes let both be seen.
     style = _style.main_style(ax, color, dashed=True)
-    what = "with fixed absorbers" if _style.has_fixed_absorbers(model) else "model mean"
+    what = "with fixed absorbers" if _style.is_fixed(model.absorbers) else "model mean"
     name = f"{what}, z = {z:g}" if label is None else _style.literal(label)
     ax.plot(middle, mean, lw=1.8, zorder=3, label=name, **style)
     if limits and len(curves) > 1:

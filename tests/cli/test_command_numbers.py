@@ -329,3 +329,4 @@ def test_listings(run):
         assert "z = {} to {}".format(*preset.calibrated_range) in entry
     rows = run("filters").split("\n\n")[0].splitlines()[1:]
     assert [row.split()[0] for row in rows] == igm.list_filters()
+    assert "optics, detector, atmosphere" in rows[igm.list_filters().index("sdss_g")]

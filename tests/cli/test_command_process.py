@@ -52,8 +52,9 @@ def test_an_interrupted_stream_resumes(how, run, camera, magnitudes):
     assert f"450, seed {resumed.seed}" in text
     assert kept == {path: path.stat().st_ino for path in kept}
     run(f"{line} whole --seed {resumed.seed}")
-    for path in Path("whole").iterdir():
-        assert path.read_bytes() == Path("cut", path.name).read_bytes()
+    whole = {path.name: path.read_bytes() for path in Path("whole").iterdir()}
+    assert len(whole) > len(kept)
+    assert whole == {name: Path("cut", name).read_bytes() for name in whole}
     assert magnitudes(resumed) == magnitudes(camera().simulate(3, 450, resumed.seed))
 
 

@@ -139,7 +139,13 @@ def test_vega_has_its_standard_flux():
 
 @pytest.mark.parametrize(
     ("band", "offset"),  # Hewett et al. 2006, table 7, where Vega is 0
-    [("ukidss_z", 0.528), ("ukidss_j", 0.938), ("ukidss_h", 1.379), ("ukidss_k", 1.9)],
+    [
+        ("ukidss_z", 0.528),
+        ("ukidss_y", 0.634),
+        ("ukidss_j", 0.938),
+        ("ukidss_h", 1.379),
+        ("ukidss_k", 1.9),
+    ],
 )
 def test_ab_magnitude_of_vega(band, offset):
     observed = Observation(igm.vega(), igm.load_filter(band))

@@ -11,7 +11,7 @@ from ..._errors import FileFormatError
 from ..any_table import parse_any, parse_table
 from ..bad_pixels import FLAGS
 from ..cells import to_number
-from ..files import lines
+from ..files import is_fits, lines
 from ..raw_table import RawTable, shown
 from ..reading import Convention
 from ..structured import Extension, fits_tables
@@ -26,7 +26,7 @@ class CurveFile:
 
     def __init__(self, data: bytes, label: str, hdu: int | str | None) -> None:
         self.data, self.label, self.hdu = data, label, hdu
-        self.is_fits = data.startswith(b"SIMPLE  =")
+        self.is_fits = is_fits(data)
 
     def lines(self) -> Iterator[Line]:
         """Yield the lines that are not blank, trimmed, each with its number."""
