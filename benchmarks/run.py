@@ -14,6 +14,7 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
 
 import broadband  # noqa: E402
 import curves  # noqa: E402
+import escape  # noqa: E402
 import fitting  # noqa: E402
 import photometry  # noqa: E402
 from measure import Line  # noqa: E402
@@ -33,6 +34,10 @@ BENCHMARKS = {
         curves.resolved_bands,
         broadband.one_redshift,
         broadband.catalogue_of_forests,
+        escape.escape_fractions,
+        cube.template_cube,
+        cube.cube_growth,
+        cube.cube_against_eazy,
         fitting.fitted_product,
         curves.start_up,
     )

@@ -10,9 +10,12 @@ _REDRAW, _LOG = 0.2, 10.0
 
 
 class Progress:
-    """Count sightlines on stderr; with `show` None, only where someone watches."""
+    """Count work on stderr; with `show` None, only where someone watches."""
 
-    def __init__(self, total: int, show: bool | None, done: int = 0) -> None:
+    def __init__(
+        self, total: int, show: bool | None, done: int = 0, what: str = "sightlines"
+    ) -> None:
+        self._what = what
         self._live = "ipykernel" in sys.modules or bool(
             sys.stderr and sys.stderr.isatty()
         )
@@ -23,7 +26,7 @@ class Progress:
         self._asked, self._shown = bool(show), False
 
     def advance(self, count: int) -> None:
-        """Record `count` more sightlines."""
+        """Record `count` more."""
         self._done += count
         now = time.monotonic()
         finished = self._shown and self._done == self._total
@@ -36,7 +39,7 @@ class Progress:
     def _write(self, outlook: str) -> None:
         self._shown = True
         text = (
-            f"{self._done:,} of {self._total:,} sightlines "
+            f"{self._done:,} of {self._total:,} {self._what} "
             f"({self._done * 100 // self._total}%), {outlook}"
         )
         sys.stderr.write(f"\r{text}    " if self._live else f"{text}\n")

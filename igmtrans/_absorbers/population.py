@@ -49,7 +49,6 @@ class Absorbers(Model, ABC):
     is_resolved: ClassVar[bool] = False
     gas_included: ClassVar[frozenset[str]] = frozenset()
     lyman_limit: ClassVar[float] = ROUNDED_LIMIT
-    _limit = ROUNDED_LIMIT
 
     def _validate(self) -> None:
         """Refuse parameters that a user's subclass has set wrongly."""

@@ -122,7 +122,8 @@ class TableMean:
         remainder = (near - at_source.take(index)).sum(axis=0)
         beyond = np.append(0, np.cumsum(table[0] - at_source))
         remainder += beyond.take(offsets - top - REDDEST, mode="clip")
-        if self._table.clustering is None:
+        # Far out in the damping wings the depth is too small for patches to matter.
+        if self._table.clustering is None or offsets[-1] < -_BLOCK:
             return remainder, np.zeros(_BLOCK)
         lower = np.maximum(top - distance - 1, 0)
         depths = (near + self._seen(table, lower, part, index)) / 2

@@ -69,6 +69,13 @@ class Engine:
         self, gas: Gas, bands: Sequence[int], z: np.ndarray, step: float
     ) -> Iterator[Cells]:
         """Integrate bands for close, ascending `z`, on one grid in the rest frame."""
+        edges = self.shared_grid(gas, bands, z, step)
+        return self.integrate(gas, bands, z, False, edges)
+
+    def shared_grid(
+        self, gas: Gas, bands: Sequence[int], z: np.ndarray, step: float
+    ) -> np.ndarray:
+        """Return the edges for ``z[0]`` that `shared` uses."""
         ratios = ((1 + z[0]) / (1 + z)).tolist()
         jumps = np.concatenate([self.responses[i].jumps for i in bands])
         # A gentle term's jumps keep their place in the rest frame, or are very small.
@@ -80,7 +87,7 @@ class Engine:
         blue = min(self.bands[i].wave[0] for i in bands) * ratios[-1]
         red = max(self.bands[i].wave[-1] for i in bands)
         edges = gas.grid(blue, red, z[0], False, *knots, step=step)
-        return self.integrate(gas, bands, z, False, gas.refined(edges, z))
+        return gas.refined(edges, z)
 
     def integrate(
         self,

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import bsr_array
 
 from .._absorbers.draw import Draw
-from .._absorbers.population import Absorbers
+from .._absorbers.population import ROUNDED_LIMIT
 from .._numerics import Locator, blocks, offsets_of
 from .._transmission.sightline_curves import running_sums
 from .band_integrals import Cells
@@ -66,7 +66,7 @@ class BandTable:
         self.intrinsic, self._clear = cells.intrinsic, cells.flux.sum(axis=-1)
         # Absorbers with edges below this x do not matter.
         self.blue = np.inf
-        limit = Absorbers._limit * (1 + z)
+        limit = ROUNDED_LIMIT * (1 + z)
         stop = int(np.searchsorted(cells.edges[1:], limit, "right"))
         if not stop:
             return

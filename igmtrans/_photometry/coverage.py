@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._absorbers.population import Absorbers
+from .._absorbers.population import ROUNDED_LIMIT
 from .._errors import Argument, worded
 from .._mean_terms.mean_term import MeanTerm
 from .._numerics import blocks
@@ -59,7 +59,7 @@ class _NoContinuum(MeanTerm):
 
     def evaluate(self, wave: np.ndarray, z: float) -> np.ndarray:
         """Return the optical depth at each wavelength."""
-        return np.where(wave < Absorbers._limit * (1 + z), np.inf, 0)
+        return np.where(wave < ROUNDED_LIMIT * (1 + z), np.inf, 0)
 
 
 def check_coverage(

@@ -15,7 +15,7 @@ from .._errors import IGMWarning, Remedy
 from .._numerics import blocks
 from .._parallel import Runner
 from .._progress import Progress
-from .._sightlines.containers import Sightline, Sightlines
+from .._sightlines.containers import Sightline, Sightlines, bundle_of
 from .._sightlines.origin import Origin
 from .._sightlines.sampling import Indices, Request
 from .._transmission.gas import Gas, gas_of
@@ -117,7 +117,7 @@ class Instrument(Setup, ABC, Generic[Result]):
         """Fill and return `out` by spectrum and redshift, for the 1-D `z`."""
         engine = self._engine
         engine.check_coverage(known(z), gas)
-        with Progress(z.size * len(engine.stacks), progress) as line:
+        with Progress(z.size * len(engine.stacks), progress, what="redshifts") as line:
             return mean_flux.fill(
                 out, task, engine.stacks, engine.responses, gas, z, runner, line.advance
             )
@@ -179,14 +179,13 @@ class Instrument(Setup, ABC, Generic[Result]):
         job = self._job(
             gas_of(self._model).along(sightlines), workers, executor, chunk_size
         )
-        source = Given(sightlines._z, sightlines._draw)
+        held = bundle_of(sightlines)
+        source = Given(held.z, held.draw)
         warn_of_sentinels(source.z, stacklevel=3)
         found = self._run(job, source, progress)
-        origin = sightlines._origin.seen_through(self._model)
+        origin = held.origin.seen_through(self._model)
         shape = () if isinstance(sightlines, Sightline) else (len(source),)
-        return self._results(
-            source.z, found, shape, sightlines._indices, origin, "sightlines"
-        )
+        return self._results(source.z, found, shape, held.indices, origin, "sightlines")
 
     def simulate(
         self,
@@ -293,8 +292,7 @@ class Instrument(Setup, ABC, Generic[Result]):
             In the shape of `z`. A `TemplateGrid` gives a dict of them, by label.
         """
         z = source_redshifts(z)
-        if self._model.absorbers is not None:
-            self._model.absorbers._review(known(z))
+        gas_of(self._model).review(known(z))
         found = self._smooth(gas_of(self._model), z)
         return self._results(z, found, z.shape, None, Origin(model=self._model), "mean")
 

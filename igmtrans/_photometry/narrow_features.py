@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._absorbers.population import Absorbers
+from .._absorbers.population import ROUNDED_LIMIT
+from .coverage import FAINT
 from .linear_curves import Curve, Response
 
 # Each step of the lattice is cut into bins. A feature is narrow if it comes and goes
@@ -19,6 +20,10 @@ _BINS, _WINDOW = 6, 8
 # The ripples of a real spectrum and band meet with random signs, so many small
 # coincidences count for this multiple of their sum in quadrature.
 _RANDOM_SIGNS = 3
+# The share of a band's flux that may come and go between two nodes.
+_UNSEEN = 5e-4
+# A line below the Lyman limit is taken to get through this much better than its band.
+_HEADROOM = 10
 
 
 def unseen_flux(
@@ -38,7 +43,7 @@ def unseen_flux(
         return result
 
     first, stop = blue - 1 - int(cells[-1]), red + 1 - int(cells[0])
-    below = np.arange(first, stop) < np.log(Absorbers._limit) // step
+    below = np.arange(first, stop) < np.log(ROUNDED_LIMIT) // step
     distinct, which = np.unique(cells[-1] - cells, return_inverse=True)
     stretch = np.exp((cells + 1) * step)
     for i, spectrum in enumerate(spectra):
@@ -50,6 +55,16 @@ def unseen_flux(
             likely = _RANDOM_SIGNS * peak * np.sqrt(squares)
             side[:, i] = np.minimum(most, likely)[which] * stretch
     return result
+
+
+def may_hide(unseen: np.ndarray, flux: np.ndarray, intrinsic: np.ndarray) -> np.ndarray:
+    """Tell for which sources the `unseen_flux` could matter."""
+    below, above = unseen
+    clear = np.minimum(_HEADROOM * flux / (intrinsic + 1e-300), 1)
+    allowed = _UNSEEN * np.maximum(flux, FAINT * intrinsic)
+    return ((below * clear + above > allowed) | (below > _UNSEEN * intrinsic)).any(
+        axis=1
+    )
 
 
 def _correlation(light: np.ndarray, band: np.ndarray, shifts: np.ndarray) -> np.ndarray:

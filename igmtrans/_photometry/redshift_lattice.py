@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._absorbers.draw import Draw
-from .._numerics import blocks, groups
+from .._numerics import blocks, groups, newton
 from .._transmission.gas import Gas
 from .band_integrals import Engine
 from .band_table import FLOOR, BandTable, Chain
 from .coverage import FAINT
-from .narrow_features import unseen_flux
+from .narrow_features import may_hide, unseen_flux
 from .single_redshift import ForestView, exact_table
 
 
@@ -38,10 +38,6 @@ _LATTICES = (
     _Lattice(2.0**-13, 2.0**-12, 4, 1.5e-3),
 )
 _NODES = 6
-# The share of a band's flux that may come and go between two nodes.
-_UNSEEN = 5e-4
-# A line below the Lyman limit is taken to get through this much better than its band.
-_HEADROOM = 10
 # A run's tables would take too much memory for more spectra, or more rows of them.
 _SPECTRA, _ROWS = 16, 2**18
 
@@ -64,7 +60,7 @@ def catalogue_flux(engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> np.nd
 
 
 def _fill(out: np.ndarray, engine: Engine, gas: Gas, z: np.ndarray, draw: Draw) -> None:
-    options = _LATTICES if engine.knots.size <= _ROWS else ()
+    options = () if engine.knots.size > _ROWS or gas.has_foreground_lines else _LATTICES
     # A narrow band could step over a spectral line without a sign of it.
     usable = [[x for x in options if x.step <= r.width / 16] for r in engine.responses]
     broad = [i for i, lattices in enumerate(usable) if _LATTICES[0] in lattices]
@@ -106,7 +102,7 @@ def _on(
             table = BandTable(cells, nodes[0], engine.positive)
             free = table.intrinsic[layer + np.arange(_NODES)[:, None]]
             values = np.stack([table.flux(own, layer, _NODES), free], axis=1)
-            found, ripple = _interpolate(values, position[rows] - first[rows])
+            found, ripple = newton(values, (position[rows] - first[rows])[:, None])
             flux, intrinsic = found
             scale = np.maximum(np.abs(found), FAINT * np.abs(intrinsic))
             # An emission line traces ripples in the band that are finer than a step.
@@ -124,29 +120,5 @@ def _on(
         for i, band in enumerate(bands):
             response = engine.responses[band]
             unseen = unseen_flux(engine.spectra, response, lattice.step, cell)
-            rough[i] |= _may_hide(unseen, *np.abs(result[:, i]))
+            rough[i] |= may_hide(unseen, *np.abs(result[:, i]))
     return result, rough
-
-
-def _may_hide(
-    unseen: np.ndarray, flux: np.ndarray, intrinsic: np.ndarray
-) -> np.ndarray:
-    """Tell for which sources the `unseen_flux` could matter."""
-    below, above = unseen
-    clear = np.minimum(_HEADROOM * flux / (intrinsic + 1e-300), 1)
-    allowed = _UNSEEN * np.maximum(flux, FAINT * intrinsic)
-    return ((below * clear + above > allowed) | (below > _UNSEEN * intrinsic)).any(
-        axis=1
-    )
-
-
-def _interpolate(values: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Newton's polynomial at `t` steps, and the largest fourth difference."""
-    result, factor = values[0].copy(), np.ones((t.size, 1))
-    for order in range(1, _NODES):
-        values = np.diff(values, axis=0)
-        factor = factor * (t[:, None] - order + 1) / order
-        result += factor * values[0]
-        if order == 4:
-            ripple = np.abs(values).max(axis=0)
-    return result, ripple

@@ -13,7 +13,8 @@ from .._parallel import Runner
 from .._sightlines.sampling import Request
 from .._transmission.gas import Gas
 from .band_integrals import Engine
-from .broadband_flux import broadband_catalogue, warn_of_narrow_bands
+from .broadband_catalogue import broadband_catalogue
+from .broadband_flux import warn_of_narrow_bands
 from .redshift_lattice import catalogue_flux
 from .single_redshift import View, view_of
 

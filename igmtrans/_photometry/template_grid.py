@@ -181,8 +181,7 @@ class TemplateGrid(Instrument[dict[str, Photometry]]):
             f"values for {spectra:,} templates, {z.size:,} redshifts and {bands} bands",
             "Take fewer redshifts or templates at a time",
         )
-        if self._model.absorbers is not None:
-            self._model.absorbers._review(known(z))
+        gas_of(self._model).review(known(z))
         result = np.empty((spectra, z.size, *axes))
         self._means(result, task, gas_of(self._model), z.ravel(), runner, progress)
         modulus = distance_modulus(self._cosmology, np.nan_to_num(z).ravel())

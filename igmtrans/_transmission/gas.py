@@ -19,6 +19,8 @@ from .refine import refine
 STEP = 2.0**-12
 # Lines of this Doppler parameter, in km/s, need no finer a grid than that.
 _WIDEST_LINE = 400.0
+# Two sources behind any foreground gas, and more breaks than a damping wing has.
+_DISTANT, _FEW_BREAKS = (19.0, 20.0), 8
 
 
 class Gas(NamedTuple):
@@ -81,6 +83,15 @@ class Gas(NamedTuple):
     def steep(self) -> "Gas":
         """The terms that may vary quickly, such as damping wings and users' own."""
         return Gas(None, [term for term in self.terms if not Term(term).is_gentle])
+
+    @property
+    def has_foreground_lines(self) -> bool:
+        """Whether a term has many breaks that stay put as the source recedes.
+
+        Sources at different redshifts then cannot share a grid in their rest frame.
+        """
+        near, far = (self.steep.breaks(z, mean=False) for z in _DISTANT)
+        return np.intersect1d(near, far).size > _FEW_BREAKS
 
     def along(self, lines: Any) -> "Gas":
         """Return the gas for these sightlines, or refuse them."""

@@ -117,7 +117,9 @@ def test_a_subclass_of_a_published_forest_may_change_its_density():
             return 2 * super().density(column, z)
 
     plain = only(igm.Inoue2014Resolved()).lyman_alpha_depth(2).value
-    assert only(Doubled()).lyman_alpha_depth(2).value == pytest.approx(2 * plain, rel=1e-3)
+    assert only(Doubled()).lyman_alpha_depth(2).value == pytest.approx(
+        2 * plain, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -39,8 +39,8 @@ def flux(result):
 def test_the_sampled_mean_is_the_stated_mean(name, z):
     model, edges, n = MODELS[name], REST * (1 + z) * u.AA, 6000
     found = model.binned_transmission(edges, model.sample(z, n, rng=1)).value
-    # Rare damped systems move a mean by about 1 / n each, seen or not.
-    allowed = 4 * found.std(axis=0) / np.sqrt(n) + 1 / n
+    # Holding each curve to T <= 1 costs up to 0.002 where the forest is nearly clear.
+    allowed = 4 * found.std(axis=0) / np.sqrt(n) + 0.002
     assert np.all(
         abs(found.mean(axis=0) - model.binned_transmission(edges, z)) < allowed
     )
@@ -94,7 +94,7 @@ def test_fluxes_are_integrals_of_the_curves():
     galaxy = igm.galaxy(GALAXY, lya_ew=100 * u.AA)
     model = replace(MODEL, extra=[igm.VoigtAbsorber(18)])
     camera = igm.Photometer(galaxy, ["sdss_u", "sdss_g"], model=model)
-    wave = np.arange(2900, 5900, 0.02)
+    wave = np.arange(2900, 8000, 0.03)
     for z, n in ((3.1, 2), ([2.31, 3.456], None)):
         result = camera.simulate(z, n, rng=1)
         for i, line in enumerate(model.sample(z, n, rng=1)):
