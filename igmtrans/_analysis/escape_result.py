@@ -41,11 +41,6 @@ class EscapeFraction(Analysis):
 
     For a sample, this is the one value that all its galaxies are taken to share, or
     with ``shared=False`` the mean of the population that they come from.
-
-    Parameters
-    ----------
-    posterior, rows, origin, inputs
-        Internal. Call `escape_fraction` or `read` to get one.
     """
 
     _kind = "EscapeFraction"
@@ -126,8 +121,10 @@ class EscapeFraction(Analysis):
 
         Returns
         -------
-        lower, upper : float
-            Relative escape fractions.
+        lower : float
+            The relative escape fraction at the interval's lower end.
+        upper : float
+            That at its upper end.
         """
         lower, upper = self._posterior.quantile(central(level))
         return float(lower), float(upper)

@@ -23,11 +23,6 @@ class Selection(Analysis):
 
     Arrays have a value for each redshift. If `magnitudes` were given, they have a row
     for each redshift and a column for each magnitude.
-
-    Parameters
-    ----------
-    counts, trials, origin, inputs, cosmology
-        Internal. Call `selection_fraction` or `read` to get one.
     """
 
     _kind = "Selection"
@@ -88,8 +83,10 @@ class Selection(Analysis):
 
         Returns
         -------
-        lower, upper : ndarray
-            The limits, in the shape of `fraction`.
+        lower : ndarray
+            The lower limits, in the shape of `fraction`.
+        upper : ndarray
+            The upper limits.
 
         References
         ----------

@@ -39,8 +39,8 @@ def galaxy(
     dust: str | Extinction = "calzetti2000",
     lya_ew: u.Quantity = 0 * u.AA,
     f_esc: float = 1,
-    lya_fwhm: u.Quantity = 300 * _KM_S,
-    lya_offset: u.Quantity = 0 * _KM_S,
+    lya_fwhm: u.Quantity = 300 * u.km / u.s,
+    lya_offset: u.Quantity = 0 * u.km / u.s,
 ) -> SourceSpectrum:
     r"""Return a spectrum with dust, Ly-alpha emission and an escape fraction.
 

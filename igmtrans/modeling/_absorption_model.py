@@ -100,12 +100,12 @@ class AbsorptionModel(Fittable1DModel):
         unit = getattr(data[self.inputs[0]], "unit", None)
         model._plain_unit = u.AA if unit in (None, u.one) else unit
         for name in self.param_names:
-            # Assigning a Quantity through a compound model gives a parameter a unit.
+            # Assigning a Quantity through a compound model gives a parameter a unit,
+            # which must be that of its bounds and of the fitter's plain numbers.
             parameter = getattr(model, name)
             if parameter.unit is not None:
-                value = self._plain(name, parameter)
-                parameter._set_unit(None, force=True)
-                parameter.value = value
+                unit = self._units.get(name, u.one)
+                parameter.quantity = self._plain(name, parameter) * unit
         return model
 
     def with_units_from_data(self, **data: ArrayLike) -> Self:

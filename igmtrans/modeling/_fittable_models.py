@@ -1,6 +1,6 @@
 """The fittable models. Each hands its parameters to the class that has the physics."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import astropy.units as u
 import numpy as np
@@ -55,7 +55,7 @@ class Transmission1D(AbsorptionModel):
     z = Parameter(bounds=_REDSHIFTS, description="The source's redshift")
 
     def __init__(
-        self, z: float, model: IGMTransmission | str = "inoue2014", **kwargs: Any
+        self, z: float, model: IGMTransmission | str = "inoue2014", **kwargs: object
     ) -> None:
         if isinstance(model, str):
             model = IGMTransmission.preset(model)
@@ -129,7 +129,7 @@ class DampingWing1D(AbsorptionModel):
         z_end: float = 6,
         *,
         cosmology: "FLRW | str" = "Planck18",
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         self._cosmology = _cosmology.resolve(cosmology)
         super().__init__(z, neutral_fraction, bubble_radius, z_end, **kwargs)
@@ -178,7 +178,7 @@ class VoigtAbsorber1D(AbsorptionModel):
         z: float,
         log_column: float = 20,
         doppler: u.Quantity | float = 30,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> None:
         super().__init__(z, log_column, doppler, **kwargs)
 

@@ -81,7 +81,7 @@ def test_it_multiplies_random_sightlines_and_is_saved(preset, z, tmp_path):
     assert igm.Sightlines.read(tmp_path / "lines.fits").model == model
 
 
-@pytest.mark.parametrize(("log_column", "z"), [(15, None)])
+@pytest.mark.parametrize(("log_column", "z"), [(15, None), (20.5, 2.5)])
 def test_photometry_of_a_catalogue_matches_direct_integration(log_column, z):
     model = igm.IGMTransmission(extra=[igm.VoigtAbsorber(log_column, z)])
     camera = igm.Photometer(igm.power_law(), ["lsst_u", "lsst_g"], model=model)

@@ -55,12 +55,18 @@ def test_quantities_may_be_assigned():
     wing = DampingWing1D(9)
     wing.bubble_radius = 500 * u.kpc
     assert wing.bubble_radius.value == 0.5
-    model = Transmission1D(9) * DampingWing1D(9, 0.7)
-    model.bubble_radius_1 = 300 * u.kpc
-    flux = (Transmission1D(9) * DampingWing1D(9, 0.7, 0.5))(WAVE)
-    model.z_0.fixed = model.z_1.fixed = model.z_end_1.fixed = True
-    best = fitting.TRFLSQFitter()(model, WAVE, flux)
-    assert_allclose(best.bubble_radius_1.value, 0.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1, u.AA])
+def test_quantities_may_be_assigned_through_a_product(unit):
+    model = VoigtAbsorber1D(9, 19) * DampingWing1D(9, 0.7)
+    model.bubble_radius_1, model.doppler_0 = 300 * u.kpc, 2e4 * u.m / u.s
+    flux = (VoigtAbsorber1D(9, 19, 20) * DampingWing1D(9, 0.7, 0.5))(WAVE * unit)
+    for name in "z_0", "log_column_0", "z_1", "z_end_1":
+        getattr(model, name).fixed = True
+    best = fitting.TRFLSQFitter()(model, WAVE * unit, flux)
+    assert u.allclose(best.bubble_radius_1.quantity, 0.5 * u.Mpc, rtol=1e-4)
+    assert_allclose(best(WAVE), flux, atol=1e-5)
 
 
 def test_fits_recover_injected_parameters_within_their_errors():
