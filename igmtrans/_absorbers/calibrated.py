@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from .. import _papers
 from .._checks import flag, parameter, quantity
-from .._values import register
+from .._values import describe, is_ours, register
 from .forest_table import CLUMP_STEPS, Clustering, Doppler, ForestTable, NearGas
 from .lattice import CELL_VELOCITY
 from .resolved_forest import KM_S, ResolvedForest
@@ -77,11 +77,17 @@ class Calibrated2026(ResolvedForest):
 
     Parameters
     ----------
-    weak, forest, strong, limit, damped : float
-        Absorbers per unit ln N and per unit ln(1 + z) at z = 3, for column densities
-        N of 1e12, 1e14, 1e16, 1e18 and 2e20 cm^-2. Power laws in N join them.
-    weak_gamma, forest_gamma, strong_gamma, limit_gamma, damped_gamma : float
-        The power of 1 + z with which each of those grows at z = 3.
+    weak, weak_gamma : float
+        Absorbers per unit ln N and per unit ln(1 + z) at z = 3, for a column density N
+        of 1e12 cm^-2; and the power of 1 + z with which that count grows there.
+    forest, forest_gamma : float
+        The same at 1e14 cm^-2. Power laws in N join the five counts.
+    strong, strong_gamma : float
+        The same at 1e16 cm^-2.
+    limit, limit_gamma : float
+        The same at 1e18 cm^-2.
+    damped, damped_gamma : float
+        The same at 2e20 cm^-2.
     slowing : float
         The first three counts, and the clumps, grow as :math:`g^{\gamma - s \ln g}`,
         where :math:`g = (1 + z) / 4` and :math:`s` is this number.
@@ -95,24 +101,24 @@ class Calibrated2026(ResolvedForest):
         `strong` by 25 and `limit` by 5.
     rise_width : float
         The width of that rise in redshift.
+    clump_rate, clump_gamma : float
+        Clumps per 1,000 km/s at z = 3, and the power of 1 + z with which that grows.
+    patch_redshift : float
+        The middle of the rise of `patchiness` to 95% of its greatest value.
+    doppler : Quantity
+        The scale of the law of Doppler parameters given under `ResolvedForest`.
+    clump_width : Quantity
+        The length of a clump, as a velocity; it is rounded to 16 km/s.
     clump_share : float
         The share of absorbers below 1e16 cm^-2 that lie in clumps. It is assumed:
         the data fix only its combination with `clump_rate`.
-    clump_rate, clump_gamma : float
-        Clumps per 1,000 km/s at z = 3, and the power of 1 + z with which that grows.
-    clump_width : Quantity
-        The length of a clump, as a velocity; it is rounded to 16 km/s.
     patchiness : float
         The standard deviation, at low redshift, of a factor that multiplies the rate
-        of all absorbers over long stretches. It cannot exceed the square root of
-        1,000 km/s over `patch_length`. It is assumed.
-    patch_redshift : float
-        The middle of that scatter's rise to 95% of its greatest value.
+        of all absorbers over long stretches, the patches. It cannot exceed the square
+        root of 1,000 km/s over `patch_length`. It is assumed.
     patch_length : Quantity
-        The length of those stretches, as a velocity; it is rounded to 1,000 km/s.
-        It is assumed.
-    doppler : Quantity
-        The scale of the law of Doppler parameters given under `ResolvedForest`.
+        The length of a patch, as a velocity; it is rounded to 1,000 km/s. It is
+        assumed.
     cgm : bool
         Add the circumgalactic gas of Steidel et al. 2018 within 700 km/s of the
         source. It was measured around star-forming galaxies at z = 3.
@@ -132,6 +138,8 @@ class Calibrated2026(ResolvedForest):
     --------
     >>> import igmtrans as igm
     >>> smooth = igm.Calibrated2026(clump_share=0)
+    >>> smooth
+    Calibrated2026(clump_share=0.0)
     >>> model = igm.IGMTransmission(smooth, forest=None, diffuse=None)
     >>> usual = igm.IGMTransmission.preset("calibrated2026_resolved")
     >>> bool(model.lyman_alpha_depth(3) > usual.lyman_alpha_depth(3))
@@ -182,6 +190,15 @@ class Calibrated2026(ResolvedForest):
         parameter(
             self.patchiness, "patchiness", most=self._patch_cells**-0.5, note=note
         )
+
+    def __repr__(self) -> str:
+        # Only this is short. A saved record holds every parameter, and so keeps its
+        # meaning if the defaults are refitted.
+        if not is_ours(type(self)):
+            return super().__repr__()
+        given, usual = (describe(x)["parameters"] for x in (self, Calibrated2026()))
+        changed = (f"{k}={v!r}" for k, v in given.items() if v != usual[k])
+        return f"Calibrated2026({', '.join(changed)})"
 
     @property
     def references(self) -> tuple[str, ...]:
