@@ -13,6 +13,7 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
     os.environ[f"{library}_NUM_THREADS"] = "1"
 
 import broadband  # noqa: E402
+import cube  # noqa: E402
 import curves  # noqa: E402
 import escape  # noqa: E402
 import fitting  # noqa: E402

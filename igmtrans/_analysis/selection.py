@@ -208,7 +208,7 @@ class _Survey:
 
     def _passes(self, chunk: Photometry, values: np.ndarray) -> np.ndarray:
         def note_nan(kind: str, flag: int) -> None:
-            self._met_nan_at.add(chunk.z)
+            self._met_nan_at.add(float(chunk.z))
 
         by_label = _ByLabel(zip(chunk.bands, values, strict=True))
         with np.errstate(invalid="call", call=note_nan):
@@ -332,7 +332,7 @@ def _brightness(
         row, template = np.argwhere(dark)[0]
         who = "The source" if len(bare) == 1 else f"The template in position {template}"
         raise ValueError(
-            f"{who} has no flux in {label!r} at z = {first.z[row]:g}, so its "
+            f"{who} has no flux in {label!r} at z = {np.ravel(first.z)[row]:g}, so its "
             "magnitude cannot be set there. Choose a redder band."
         )
     return targets - own[:, None, :], {"band": label, name: wanted.tolist()}

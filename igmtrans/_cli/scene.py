@@ -137,7 +137,7 @@ def build(args: Namespace) -> Scene:
         z = catalog.z
     elif args.replay:
         replayed = _replayed(args)
-        z = replayed.z_source
+        z = np.asarray(replayed.z_source)
     elif (z := _redshifts(args)) is None:
         raise UsageError("Give the source's redshift, as in --z 3.")
     model = model_flags.build(args, replayed)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -57,7 +56,7 @@ class Photometry(Recorded, HasDistribution):
         return self._contents.inputs["system"]
 
     @property
-    def z(self) -> Any:
+    def z(self) -> float | np.ndarray:
         """The redshift of the source, or an array of several with NaN if masked."""
         z = self._contents.z
         return z.copy() if z.ndim else float(z)

@@ -1,9 +1,9 @@
 """Many spectra behind the same sightlines."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from types import MappingProxyType
-from typing import Any
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -21,8 +21,13 @@ from .distance import distance_modulus
 from .instrument import DEFAULT_MODEL, Instrument
 from .labels import labelled
 from .masked_redshifts import known, source_redshifts
+from .photometer import Filters, SpectrumLike
 from .photometry_result import Photometry
 from .template_array import TemplateArray, is_template_array
+
+Spectra: TypeAlias = (
+    Sequence[SpectrumLike] | Mapping[str, SpectrumLike] | tuple[u.Quantity, u.Quantity]
+)
 
 _NANOJANSKY = 1e-32  # erg/s/cm^2/Hz
 
@@ -56,13 +61,13 @@ class TemplateGrid(Instrument[dict[str, Photometry]]):
 
     def __init__(
         self,
-        spectra: Any,
-        bands: Any,
+        spectra: Spectra,
+        bands: Filters,
         *,
         model: IGMTransmission | str = DEFAULT_MODEL,
         system: str = "AB",
-        vega: Any = None,
-        cosmology: FLRW | None = Planck18,
+        vega: SpectrumLike | None = None,
+        cosmology: FLRW | str | None = Planck18,
     ) -> None:
         self._spectra: Mapping[str, SourceSpectrum]
         members: list[SourceSpectrum] | TemplateArray

@@ -41,7 +41,7 @@ class Lines(HasDistribution):
         return lines
 
     @property
-    def z_source(self) -> Any:
+    def z_source(self) -> float | np.ndarray:
         """The redshift of the source; an array if each sightline has its own."""
         return _read_only(self._z) if self._z.ndim else float(self._z)
 
@@ -165,6 +165,11 @@ class Sightline(Lines):
         else:
             self._draw = line_list(source, z, column_density, doppler)
         self._z, self._indices, self._origin = np.array(source), range(1), Origin()
+
+    @property
+    def z_source(self) -> float:
+        """The redshift of the source."""
+        return float(self._z)
 
     @classmethod
     def sample(cls, distribution: Absorbers | None, z: float, rng: Seed = None) -> Self:

@@ -2,11 +2,14 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._absorbers.population import Absorbers
 from .._values import Model, describe, rebuild
 from .._version import __version__
+
+if TYPE_CHECKING:
+    import igmtrans
 
 # Plain data, such as JSON holds.
 Record = dict[str, Any]
@@ -83,7 +86,7 @@ class HasOrigin:
         return self._origin.seed
 
     @property
-    def model(self) -> Any:
+    def model(self) -> "igmtrans.IGMTransmission | None":
         """The `IGMTransmission` used, or None if it is unknown or has changed.
 
         A file holds only the name and parameters of a class of your own, in `meta`.

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 _KM_S = u.km / u.s
 _ALPHA, _BETA = WAVELENGTHS[:2]
 _DEFAULT_STRETCHES = 1000
-_DEFAULT_LENGTH = 20_000 * _KM_S
 # A source at this many times the gas's 1 + z sees it at a rest wavelength of 1105 Å,
 # so the longest stretch (in km/s) is clear of both the source and its Ly-beta forest.
 _SOURCE_FACTOR, _LONGEST = 1.1, 40_000
@@ -56,7 +55,7 @@ def flux_power(
     z: float,
     k: u.Quantity,
     *,
-    length: float | u.Quantity = _DEFAULT_LENGTH,
+    length: float | u.Quantity = 20_000 * u.km / u.s,
     n: int | None = None,
     rng: int | np.random.Generator | None = None,
     sightlines: Sightline | Sightlines | None = None,
