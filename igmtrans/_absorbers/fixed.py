@@ -16,6 +16,8 @@ from .population import Absorbers
 
 # The depth of 2e20 cm^-2, from which a system has a damped Ly-alpha line.
 _DAMPED = 1260
+# No real system is deeper than this, of 1e25 cm^-2. Such a depth means a plain wall.
+_WALL = 6.3e7
 
 
 def checked_absorbers(z: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +107,8 @@ class FixedAbsorbers(Absorbers):
                 IGMWarning,
                 stacklevel=4,
             )
-        damped = (self._tau >= _DAMPED) & (self._z <= z.max(initial=-1))
+        damped = (self._tau >= _DAMPED) & (self._tau <= _WALL)
+        damped &= self._z <= z.max(initial=-1)
         if damped.any():
             warnings.warn(
                 f"The absorber at z = {self._z[damped][0]:g} is a damped system (tau = "

@@ -38,6 +38,10 @@ class MeanTerm(Model, ABC):
     # Its Lyman limit in Å, if it absorbs in the continuum.
     _limit = ROUNDED_LIMIT
 
+    def _moves_with_source(self) -> bool:
+        """Tell whether the depth is known to depend on the rest wavelength alone."""
+        return False
+
     @abstractmethod
     def evaluate(self, wave: np.ndarray, z: float) -> ArrayLike:
         """Return the optical depth at each wavelength.
@@ -152,4 +156,5 @@ class Term:
         self.gas_included = term._gas
         self.is_gentle = term._gentle
         self.lyman_limit = term._limit
+        self.moves_with_source = term._moves_with_source()
         self.add = term._add

@@ -94,6 +94,9 @@ class VoigtAbsorber(BatchTerm):
         z = None if self.z is None else redshift(self.z)
         self._set(log_column=log_column, z=z, doppler=doppler)
 
+    def _moves_with_source(self) -> bool:
+        return self.z is None and type(self).evaluate is BatchTerm.evaluate
+
     def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None:
         column, b = 10**self.log_column, float(self.doppler.value)
         if self.z is None:

@@ -102,9 +102,7 @@ class Engine:
         check_limit("max_array_size", size, "table entries", "Use fewer spectra")
         stretch = (1 + z[:, None]) / (1 + z[0])
         middles = (edges[:-1] + edges[1:]) / 2
-        clear = np.empty((z.size, 1, middles.size))
-        for i, source in enumerate(z.tolist()):
-            clear[i, 0] = gas.clearness(middles * stretch[i], source, mean)
+        clear = np.exp(-gas.stretched_depth(middles, z, mean))[:, None]
         photons = np.array([curve.at(edges / (1 + z[0])) for curve in self.spectra])
         widths = np.diff(edges)
         level = (photons[:, :-1] + photons[:, 1:]) / 2

@@ -1,12 +1,39 @@
 """Statistics of magnitudes, some of which may be infinite."""
 
 from collections.abc import Sequence
+from html import escape
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 _COLUMNS = ("intrinsic", "mean", "std", "p16", "p50", "p84", "of_mean_flux")
+
+
+class Summary(Table):
+    """A table that is shown with a line of `note` below it; a part of it is not."""
+
+    note = ""
+
+    def _noted(self, text: str) -> str:
+        return f"{text}\n{self.note}" if self.note else text
+
+    def __str__(self) -> str:
+        return self._noted(super().__str__())
+
+    def __repr__(self) -> str:
+        return self._noted(super().__repr__())
+
+    def _repr_html_(self) -> str:
+        page = super()._repr_html_()
+        return f"{page}<p>{escape(self.note)}</p>" if self.note else page
+
+    def pprint(self, *args: Any, **kwargs: Any) -> None:
+        """Print the table, and then the note."""
+        super().pprint(*args, **kwargs)
+        if self.note:
+            print(self.note)
 
 
 def of_mean_flux(magnitudes: np.ndarray) -> float:
@@ -39,7 +66,7 @@ def summary(
     magnitudes: np.ndarray,
     intrinsic: np.ndarray,
     pairs: Sequence[tuple[int, int]],
-) -> Table:
+) -> Summary:
     """Return the table that `Photometry.summary` describes."""
     m, m0 = (array.reshape(len(labels), -1) for array in (magnitudes, intrinsic))
     stack = [of_mean_flux(values) for values in m]
@@ -51,7 +78,7 @@ def summary(
         for i, label in enumerate(labels):
             k = m[i] - m0[i]
             rows.append(_row(f"k {label}", k, np.zeros(1), of_mean_flux(k) + 0.0))
-    table = Table(rows=rows, names=("quantity", *_COLUMNS, "n_opaque"))
+    table = Summary(rows=rows, names=("quantity", *_COLUMNS, "n_opaque"))
     for name in _COLUMNS:
         table[name].unit, table[name].format = u.mag, ".3f"
     return table

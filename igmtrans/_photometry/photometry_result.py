@@ -219,7 +219,7 @@ class Photometry(Recorded, HasDistribution):
             ``of_mean_flux`` is the value that the mean fluxes give. Its ``meta`` has
             the ``system``, the number ``n`` of sources used, ``n_masked`` if any were
             left out, and a ``note`` if the model's forest is the same on every
-            sightline.
+            sightline. The note is also printed below the whole table.
         """
         if colors is None:
             colors = [(i, i + 1) for i in range(len(self.bands) - 1)]
@@ -232,7 +232,7 @@ class Photometry(Recorded, HasDistribution):
         if used < len(self):
             table.meta["n_masked"] = len(self) - used
         if note := forest_note(self):
-            table.meta["note"] = note
+            table.note = table.meta["note"] = note
         return table
 
     def to_table(self) -> Table:
@@ -302,10 +302,7 @@ class Photometry(Recorded, HasDistribution):
     def _repr_html_(self) -> str:
         drawn = self._contents.indices is not None and len(self) > 1
         table = self.summary() if drawn else self.to_table()
-        page = f"<p>{escape(repr(self)[1:-1])}</p>{table._repr_html_()}"
-        if "note" in table.meta:
-            page += f"<p>{escape(table.meta['note'])}</p>"
-        return page
+        return f"<p>{escape(repr(self)[1:-1])}</p>{table._repr_html_()}"
 
 
 def contents_of(result: Photometry) -> Contents:

@@ -164,6 +164,18 @@ class Gas(NamedTuple):
                 row += Population(self.absorbers).mean_depth(wave, source)
         return tau
 
+    def stretched_depth(
+        self, wave: np.ndarray, z: np.ndarray, mean: bool
+    ) -> np.ndarray:
+        """Return `depth` where `wave` is for ``z[0]``, and stretches with 1 + z."""
+        moving = [term for term in self.terms if Term(term).moves_with_source]
+        others = [term for term in self.terms if not Term(term).moves_with_source]
+        tau = Gas(None, moving).depth(wave, z[:1], False).repeat(z.size, axis=0)
+        gas = self._replace(terms=others)
+        for row, source in zip(tau, z[:, None], strict=True):
+            row += gas.depth(wave * ((1 + source) / (1 + z[0])), source, mean)[0]
+        return tau
+
     def clearness(self, wave: np.ndarray, z: float, mean: bool) -> np.ndarray:
         """Return exp(-`depth`) for one source."""
         return np.exp(-self.depth(wave, np.array([z]), mean)[0])
@@ -200,14 +212,7 @@ class Gas(NamedTuple):
         steep = self.steep
         if not steep.terms:
             return edges
-
-        def depth(wave: np.ndarray) -> np.ndarray:
-            rows = [
-                steep.depth(wave * (1 + x) / (1 + z[0]), x, False) for x in z[:, None]
-            ]
-            return np.concatenate(rows)
-
-        return refine(edges, depth)
+        return refine(edges, lambda wave: steep.stretched_depth(wave, z, False))
 
 
 def _line_step(absorbers: Absorbers | None) -> float | None:

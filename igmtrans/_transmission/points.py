@@ -15,6 +15,9 @@ from .._sightlines.containers import Lines, Sightline, bundle_of
 from .gas import Gas
 from .sightline_curves import Curves, edges_of
 
+# Rest wavelengths in Å around the Lyman series, and a step that resolves its lines.
+_SERIES, _LINE_STEP = np.array([905, 1225]), 2.0**-16
+
 
 class Points:
     """A user's wavelengths, sorted for the kernels.
@@ -116,6 +119,9 @@ def tabulation(gas: Gas, source: Sightline | float) -> np.ndarray:
         jumps = np.append(gas.breaks(z, mean=False), edges_of(bundle_of(source).draw))
     else:
         z, jumps = source, gas.breaks(source, mean=True)
-    fine = gas.grid(450, 1600 * (1 + z), z, False)
+    fine = [gas.grid(450, 1600 * (1 + z), z, False)]
+    if gas.is_broadband:
+        # Its mean has a step, as sharp as a line, at each line of z and of 0.
+        fine += [log_grid(*_SERIES * stretch, _LINE_STEP) for stretch in (1, 1 + z)]
     sides = np.sort(np.outer(jumps, [1 - 1e-9, 1 + 1e-9]), axis=None)
-    return log_grid(1, 1e7 * (1 + z), 2.0**-7, fine, sides)
+    return log_grid(1, 1e7 * (1 + z), 2.0**-7, *fine, sides)

@@ -222,6 +222,8 @@ def test_a_damped_system_with_no_line_warns():
         model.mean_transmission(4.2 * 1220 * u.AA, 3.2)
     with pytest.warns(igm.IGMWarning, match="no lines"):
         igm.Sightline(3.2, [3.2], [6.3e4])
+    # Deeper than any real system, it stands for a wall.
+    igm.Sightline(3.2, [3.2], [1e9])
 
 
 class TestListOfLines:

@@ -181,7 +181,6 @@ def test_a_resolved_forest_scatters_a_band_that_no_lyman_limit_reaches():
 
 
 @pytest.mark.filterwarnings("ignore:The model's sightlines are all alike")
-@pytest.mark.filterwarnings("ignore:The absorber at z = 7 is a damped system")
 def test_an_undefined_colour_fails_the_cut_with_a_warning():
     wall = igm.IGMTransmission(igm.FixedAbsorbers([7], [1e9]))
     dark = igm.Photometer(FLAT, BANDS, model=wall)

@@ -66,7 +66,6 @@ def test_the_worst_redshift_may_be_neither_the_lowest_nor_the_highest():
         camera.observe_mean([1.8, 5, 7.5])
 
 
-@pytest.mark.filterwarnings("ignore:.*damped system")
 def test_a_sightline_may_be_darker_than_the_mean():
     camera = igm.Photometer(flat(100, 2600), [leaky(3e-6)])
     camera.observe_mean(3)

@@ -102,7 +102,6 @@ class TestClosedForms:
             SpectralElement(Box1D, amplitude=1, x_0=4500, width=1000),
         ],
     )
-    @pytest.mark.filterwarnings("ignore:.*damped system")
     def test_bands_count_photons(self, band):
         spectrum = SourceSpectrum(ConstFlux1D, amplitude=1e-17 * FLAM)
         camera = igm.Photometer(spectrum, [band], model=only(igm.Meiksin2006()))
@@ -201,7 +200,6 @@ class TestCoverage:
             igm.Photometer(GALAXY, [top_hat(500, 1000)], system="Vega")
 
 
-@pytest.mark.filterwarnings("ignore:.*damped system")
 def test_opaque_sightlines():
     lines = igm.Sightlines(
         [igm.Sightline(3), igm.Sightline(3, 2.99, 1e8), igm.Sightline(3, 2, 1)]

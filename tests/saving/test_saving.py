@@ -65,7 +65,6 @@ def test_sightlines_round_trip(lines, path):
         lambda c: c.observe_intrinsic(3),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*is a damped system")
 def test_photometry_round_trips(run, path):
     bands = {'u\' & "g"': BLUE, "U": "sdss_u", "u": "cfht_u", "=1+1\n# λ": "sdss_r"}
     world = FlatLambdaCDM(70, 0.3, Ob0=0.05)

@@ -1,7 +1,7 @@
 """What every preset, distribution and term must do. A new one joins `MODELS`."""
 
 import pickle
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 
 import astropy.units as u
 import numpy as np
@@ -77,7 +77,9 @@ def test_no_hole_or_spike_exactly_on_a_break(model):
 
 
 def test_more_gas_never_lets_more_light_through(model):
-    forest = getattr(model.absorbers, "forest", model.absorbers)
+    forest = model.absorbers
+    if isinstance(forest, igm.BroadbandForest):
+        forest = forest.forest
     # Gas that moves with the source does not pile up.
     absorbers = None if getattr(forest, "cgm", None) else model.absorbers
     model = only(absorbers, model.forest, model.diffuse)
@@ -87,6 +89,8 @@ def test_more_gas_never_lets_more_light_through(model):
 
 
 def test_a_source_here_is_not_absorbed(model):
+    if model == OURS["VoigtAbsorber"]:  # which lies in the source's own galaxy
+        model = replace(model, extra=[])
     found = model.mean_transmission([1000, 1200, 2000] * u.AA, 0)
     assert_array_equal(found, 1)
 
