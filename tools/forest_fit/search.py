@@ -36,7 +36,6 @@ START = {
     "doppler": 22,
     "clump_width": 300,
 }
-_LEAST, _MOST = np.transpose([(RANGES | VELOCITY_RANGES)[name] for name in START])
 
 
 def forest_with(values: dict[str, float]) -> Calibrated2026:
@@ -55,8 +54,9 @@ def fit(points: Measurements) -> tuple[dict[str, float], dict[str, float]]:
         return np.concatenate([residuals(theory, *each) for each in points.items()])
 
     start = np.array([*START.values()], float)
+    least, most = np.transpose([(RANGES | VELOCITY_RANGES)[name] for name in START])
     best = least_squares(
-        misfit, start, bounds=(_LEAST, _MOST), x_scale=start, diff_step=1e-5, ftol=1e-4
+        misfit, start, bounds=(least, most), x_scale=start, diff_step=1e-5, ftol=1e-4
     )
     scaled = best.jac * start
     errors = start * np.sqrt(np.diag(np.linalg.pinv(scaled.T @ scaled)))
