@@ -1,4 +1,4 @@
-"""The picture of a sightline on the page of physics."""
+"""The picture on the page of physics; _static/sightline.png is the README's copy."""
 
 import astropy.units as u
 import matplotlib.pyplot as plt

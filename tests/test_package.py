@@ -1,9 +1,11 @@
 import ast
 import inspect
 import json
+import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,28 +17,20 @@ import igmtrans as igm
 
 PROJECT = Path(__file__).parents[1]
 PACKAGE = Path(igm.__file__).parent
-# A layer may import those above it here, and the helper modules, which import none.
-LAYERS = [
-    "_readers",
-    "_saving",
-    "_datasets",
-    "_filters",
-    "_filter_list",
-    "_spectra",
-    "_absorbers",
-    "_broadband",
-    "_mean_terms",
-    "_sources",
-    "_sightlines",
-    "_transmission",
-    "modeling",
-    "_photometry",
-    "_analysis",
-    "plot",
-    "_cli",
-    "__main__",
-    "__init__",
-]
+
+
+def documented_layers():
+    """Return the packages of the architecture page, in order, with their imports."""
+    page = (PROJECT / "docs" / "architecture.rst").read_text("utf-8")
+    layers = {}
+    for row in page.split(":header-rows: 1")[1].split("\n\n")[1].split("* - ")[2:]:
+        name, _, imports = re.split(r"\n {5}-", row)
+        listed = set(re.findall(r"``(\w+)``", imports))
+        layers[name.strip("`")] = set(layers) if "Any" in imports else listed
+    return layers
+
+
+LAYERS = documented_layers()
 
 
 def imported_layers(path):
@@ -48,16 +42,19 @@ def imported_layers(path):
                 yield (*base, *(node.module or alias.name).split("."))[0]
 
 
-def test_imports_flow_one_way():
-    rank = {layer: i for i, layer in enumerate(LAYERS)}
-    backward = [
-        (path.name, layer)
-        for path in PACKAGE.rglob("*.py")
-        for layer in imported_layers(path)
-        if rank.get(layer, -1)
-        > rank.get(path.relative_to(PACKAGE).with_suffix("").parts[0], -1)
-    ]
-    assert not backward
+def test_imports_are_those_of_the_architecture_page_and_flow_one_way():
+    found = defaultdict(set)
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        found[layer] |= (set(imported_layers(path)) & LAYERS.keys()) - {layer}
+    del found["__init__"], found["__main__"], found["_cli"]
+    for layer, imports in found.items():
+        # A module that is not on the page is a helper, and imports no package.
+        assert imports == LAYERS.get(layer, set()), layer
+    above = set()
+    for layer, imports in LAYERS.items():
+        assert imports <= above, layer
+        above.add(layer)
 
 
 def test_physics_imports_nothing_heavy():
