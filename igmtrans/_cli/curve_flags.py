@@ -16,7 +16,7 @@ from .flags import Parser, UsageError
 from .messages import blame
 
 _BANDS = ("wfpc2_f300w", "wfpc2_f450w", "wfpc2_f606w")
-_ONE_FILE = "To set this for one file alone, put it after --filter NAME FILE."
+_ONE_FILE = "for one file alone, put such flags after --filter NAME FILE"
 
 
 def add_flags(parser: Parser) -> None:

@@ -8,10 +8,10 @@ from contextvars import ContextVar
 import astropy.units as u
 
 from .._errors import Argument, Part, Remedy, parts_of
+from .._readers.reading import Call
 
 # By the key of each `Remedy`, what to do from a shell instead.
 ADVICE = {
-    "call": "",  # the message has already named each flag
     "data_folder": "Set --data-folder or IGMTRANS_DATA",
     "fits_image": "Save the image as a table of wavelength and flux first",
     "give_z": "Give it with --z",
@@ -79,6 +79,11 @@ def has_remedy(message: Warning | str, key: str) -> bool:
 
 
 def _word(part: Part) -> str:
+    if isinstance(part, Call):
+        words = (
+            f"{_word(g)} ..." if g.value is ... else _word(g) for g in part.guesses
+        )
+        return f" If that is right, add {' '.join(words)}"
     if isinstance(part, Remedy):
         return ADVICE.get(part.key, part.text)
     if not isinstance(part, Argument) or part.name not in _flags.get():
@@ -118,7 +123,7 @@ def blame(
             text = f"{flag}: {text}"
         arguments = (p.name for p in parts_of(error) if isinstance(p, Argument))
         if hint and any(name in names for name in arguments):
-            text = f"{text} {hint}"
+            text = f"{text} ({hint})"
         raise _Reworded(text) from error
     finally:
         _flags.reset(token)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._readers.raw_table import counted
 from .._transmission.gas import gas_of
 from .messages import printable
 from .scene import Scene
@@ -71,7 +72,7 @@ def _redshifts(scene: Scene) -> str:
     z = scene.z
     if scene.is_listed or not np.ndim(z):
         return " ".join(f"{item:.15g}" for item in np.atleast_1d(z))
-    text = f"{np.ma.count(z):,} sources from {z.min():g} to {z.max():g}"
+    text = f"{counted(np.ma.count(z), 'source')} from {z.min():g} to {z.max():g}"
     if scene.catalog and scene.catalog.column:
         text += f", in column {scene.catalog.column!r}"
     return text

@@ -8,14 +8,16 @@ from .reading import Reading
 
 # Whole names, since SDSS's and_mask and or_mask also mark pixels that are usable.
 MASK = r"((flux|pixel|pix|is)_?)?(mask|masked|bad|bad_?pix(el)?s?|dq|bpm)"
-_VAGUE = r"((flux|pixel|pix)_?)?(flags?|qual|quality)"
+_VAGUE = r"((flux|pixel|pix|data)_?)?(flags?|qual|quality)"
 _GOOD = r"(is_?)?(good|valid|gpm)(_?pix(el)?s?)?"
-_WEIGHT = r"(flux_?)?(ivar|inv_?var|inverse_variance)(_flux)?"
-_ERROR = r"(flux_?)?(err|error|unc|uncertainty|sigma)|(e|err|error|sigma)_flux"
+_WEIGHT = r"(flux_?)?(ivar|inv_?var|inverse_variance|weights?|wht)(_flux)?"
+_ERROR = (
+    r"(flux_?)?(err|error|unc|uncertainty|sigma|var|variance)|(e|err|error|sigma)_flux"
+)
 FLAGS = f"{MASK}|{_VAGUE}|{_GOOD}"
 
 _TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
-_SENTINELS = (-99, -999, -9999, -99999)
+SENTINELS = (-99, -999, -9999, -99999)
 
 
 def cell_text(cell: object) -> str:
@@ -90,13 +92,14 @@ def bad_pixels(reading: Reading, table: RawTable, x: Column, y: Column) -> np.nd
             bad |= ~(column.values > 0)
     for column in named(_ERROR):
         if ((column.values > 0) & (column.values < np.inf)).any():
-            bad |= np.isinf(column.values) | ((column.values == 0) & (y.values == 0))
+            bad |= np.isinf(column.values) | (column.values < 0)
+            bad |= (column.values == 0) & (y.values == 0)
     return bad
 
 
 def sentinels(flux: np.ndarray) -> np.ndarray:
     """Tell which linear fluxes are a mark such as -999, far below all the others."""
-    marks = np.isin(flux, _SENTINELS)
+    marks = np.isin(flux, SENTINELS)
     others = flux[~marks & np.isfinite(flux)]
     return marks & (flux < 10 * others.min(initial=0))
 

@@ -22,9 +22,9 @@ _CODES_REDSHIFT = (
     r"|mode|true|red|grism|sp|ph|pdf|hel|helio|cmb|obs)|redshifts"
 )
 _LIKE_REDSHIFT = r"(.*_)?(z(?!one)|(spec|photo?|grism|bp)z).*|.*redshift.*"
-# A z-band measurement, or a remark on a redshift.
+# A z-band measurement, a logarithm, or a remark on a redshift.
 _NOT_REDSHIFT = (
-    r".*(mag|flux|band|err|warn|flag|qual|conf).*"
+    r".*(mag|flux|band|err|warn|flag|qual|conf).*|(log(10)?|ln)_z"
     r"|(.*_)?z?(m|f|ab|q|lo|low|hi|high|min|max|[lu]\d\d|chi2|type|ref)(_.*)?"
 )
 # Beside one of these, "z" may be a band or a coordinate.
@@ -69,6 +69,14 @@ def read_catalog(
     if not good.all() and not (skip_bad and good.any()):
         raise _bad_rows(table, z, good)
     _warn_of_unlikely(table, z, good)
+    if empty := table.empty_lines:
+        warnings.warn(
+            f"{table.label}, line {empty[0]}: every cell is empty, so it was left out "
+            f"({counted(len(empty), 'such line')} in all). If it is a source, write "
+            "nan for its redshift.",
+            IGMWarning,
+            stacklevel=2,
+        )
     values = z.values.copy()
     if not good.all():
         values = np.ma.masked_array(np.where(good, values, 0), ~good)

@@ -35,7 +35,7 @@ def to_number(cell: str) -> float | None:
     """Return a cell's value, allowing a decimal comma and Fortran's exponents."""
     if "_" in cell or len(cell) > 400 or cell.endswith(","):
         return None
-    cell = cell.replace(",", ".")
+    cell = cell.replace(",", ".").replace("\N{FULLWIDTH FULL STOP}", ".")
     try:
         return float(cell)
     except ValueError:

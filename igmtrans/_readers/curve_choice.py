@@ -106,7 +106,8 @@ def choose(reading: Reading, label: str, names: Sequence[str], likely: int = 0) 
         reading.ask(
             label,
             f"it holds {len(names):,} curves: {_listing(names, [likely])}. Pick one by "
-            "its name, age or position from 0, as in ",
+            f"its {'name' if np.isnan(_age_in(name)) else 'age'} or position from 0, "
+            "as in ",
             Argument("curve", guess),
             ".",
             curve=guess,

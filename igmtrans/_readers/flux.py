@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from .._errors import Argument, Part
-from .bad_pixels import bad_pixels, sentinels
+from .bad_pixels import SENTINELS, bad_pixels, sentinels
 from .curve_columns import (
     in_order,
     is_logarithm,
@@ -225,6 +225,8 @@ def read_flux(reading: Reading, table: RawTable) -> Flux:
             if log_flux is not None and log_flux != isinstance(unit, u.DexUnit):
                 unsuited = f" does not suit the unit {unit}."
                 raise table.error([Argument("log_flux", log_flux), unsuited])
+            if isinstance(unit, u.MagUnit):  # as a logarithm, such a mark is no light
+                bad |= np.isin(values, SENTINELS)
             values, unit = (values * unit).physical.value, unit.physical_unit
         else:
             if log_flux is None:

@@ -10,10 +10,19 @@ from .units import is_spectral, parse_unit
 
 # Header keywords that only the product of an instrument has.
 INSTRUMENT_KEYS = ("telescop", "instrume", "grating", "plateid", "exptime")
+# A comment that gives a redshift. In capitals, Z is a metallicity.
+_STATED = re.compile(r"(z|[Rr]edshift|REDSHIFT) *[=:] *[\d.]*[1-9]")
+_FRAME = re.compile(r"\b(rest|observe[dr])[- _]?frame", re.IGNORECASE)
 
 
 def _is_named_observed(column: Column) -> bool:
     return "obs" in f"{column.key} {column.unit}".lower()
+
+
+def _is_said_observed(table: RawTable) -> bool:
+    notes = [note[:200] for note in table.notes]
+    frames = {word.lower() for note in notes for word in _FRAME.findall(note)}
+    return "rest" not in frames and (bool(frames) or any(map(_STATED.match, notes)))
 
 
 def _looks_observed(reading: Reading, table: RawTable, x: Column) -> bool:
@@ -22,7 +31,7 @@ def _looks_observed(reading: Reading, table: RawTable, x: Column) -> bool:
     stated = (to_number(table.meta.get(key, "0")) for key in ("z", "redshift"))
     has_header = any(key in table.meta for key in INSTRUMENT_KEYS) or any(stated)
     is_sdss = x.key == "loglam" and bool(table.matching("ivar"))
-    return "rest" not in x.key and (has_header or is_sdss)
+    return "rest" not in x.key and (has_header or is_sdss or _is_said_observed(table))
 
 
 def check_frame(reading: Reading, table: RawTable, x: Column) -> None:

@@ -15,7 +15,7 @@ from .headings import Heading, find_heading, role_of
 from .raw_table import Column, CountLine, RawTable, counted, meta_key, shown
 from .row_layout import Layout, find_layout
 from .survey_tables import described_columns
-from .text_lines import Line, is_marked_id, scan
+from .text_lines import Blanks, Line, is_marked_id, scan
 from .units import is_spectral, parse_unit
 
 _HEAD = 2000  # lines within which the rows must begin
@@ -33,7 +33,7 @@ _SETTING = re.compile(
 
 def read_plain(data: bytes, label: str, keep_text: bool = False) -> RawTable:
     """Read a table in which every row is a line, and with `keep_text` its words."""
-    blanks = array("q")
+    blanks = Blanks()
     stream = scan(data, label, blanks)
     head = _take_head(stream)
     layout = find_layout(_likely_rows(head), label)
@@ -50,11 +50,8 @@ def read_plain(data: bytes, label: str, keep_text: bool = False) -> RawTable:
     table = _read_rows(rows, layout, label, keep_text)
     if not len(table):
         raise table.error("found no rows of numbers that are alike.")
-    table.count_line, table.meta, table.conflict = (
-        count_line,
-        settings,
-        heading.conflict,
-    )
+    table.count_line, table.meta = count_line, settings
+    table.conflict = heading.conflict
     table.notes = [line.text.strip() for line in above]
     for i, column in enumerate(table.columns):
         if heading.names:
@@ -63,9 +60,12 @@ def read_plain(data: bytes, label: str, keep_text: bool = False) -> RawTable:
     if above and not any(column.name for column in table.columns):
         table.title = table.notes[-1]
     table.columns = [column for column in table.columns if not _is_padding(column)]
+    plain = [line.number for line in above if not line.is_comment]
+    filled = np.concatenate([plain[-1:] if heading.names else [], table.lines or ()])
     if len(table.columns) == 1:
-        plain = [line.number for line in above if not line.is_comment]
-        _restore_empty_cells(table, blanks, plain[-1:] if heading.names else [])
+        _restore_empty_cells(table, _among(filled, blanks.every), filled)
+    else:
+        table.empty_lines = _among(filled, blanks.delimited).tolist()
     return table
 
 
@@ -289,14 +289,17 @@ def _is_padding(column: Column) -> bool:
     return column.cells is None or bool((column.cells == "").all())
 
 
-def _restore_empty_cells(
-    table: RawTable, blanks: Sequence[int], heading_line: list[int]
-) -> None:
-    """Make rows of the blank lines in a lone column, as spreadsheets mean them."""
-    rows = np.asarray(table.lines)
-    filled = np.concatenate([heading_line, rows])
+def _among(filled: np.ndarray, blanks: Sequence[int]) -> np.ndarray:
+    """Return the `blanks` between the first and the last of the `filled` lines."""
     empty = np.asarray(blanks)
-    empty = empty[(empty > filled[0]) & (empty < filled[-1])]
+    return empty[(empty > filled[0]) & (empty < filled[-1])]
+
+
+def _restore_empty_cells(
+    table: RawTable, empty: np.ndarray, filled: np.ndarray
+) -> None:
+    """Make rows of the `empty` lines in a lone column, as spreadsheets mean them."""
+    rows = np.asarray(table.lines)
     if not empty.size:
         return
     if filled.size > 2 and (np.diff(filled) > 1).all():

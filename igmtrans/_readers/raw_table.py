@@ -94,6 +94,7 @@ class RawTable:
     title: str = ""  # the line above the rows, if it does not name the columns
     notes: Sequence[str] = ()  # every line above the rows, less its comment mark
     conflict: str = ""  # of two headings, which leaves the columns unnamed
+    empty_lines: Sequence[int] = ()  # among the rows, with delimiters but no values
     whole: Any = None  # the astropy Table that it was made from, with its text columns
 
     def __len__(self) -> int:

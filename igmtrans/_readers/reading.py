@@ -37,6 +37,12 @@ class Convention(NamedTuple):
     is_observed: bool = False
 
 
+class Call(Remedy):
+    """The call to paste, with the `guesses` in it, which the command words as flags."""
+
+    guesses: tuple[Argument, ...] = ()
+
+
 class Reading:
     """Gathers the doubts of one call, and raises them as one error when it ends.
 
@@ -88,7 +94,9 @@ class Reading:
         if fault is not None:
             parts += [" Read in that way, it has another fault: ", *parts_of(fault)]
         elif self._loader:
-            parts.append(Remedy("call", f" If that is right, call {self._call()}"))
+            call = Call("call", f" If that is right, call {self._call()}")
+            call.guesses = tuple(Argument(*item) for item in self._guesses.items())
+            parts.append(call)
         return worded(FileFormatError, *parts)
 
     def _call(self) -> str:

@@ -83,7 +83,7 @@ def caution_of_redshift(reading: Reading, z: float, has_axis: bool) -> None:
         f"The spectrum has z = {z:g} and was taken back to its rest frame. That keeps "
         "its colours, but its flux may be off by a power of 1 + z. If it is an "
         "observed spectrum, pass ",
-        Argument("z", z),
+        Argument("z", float(f"{z:.12g}")),
         " to keep its magnitudes too. If you had divided its wavelengths by 1 + z "
         "already, it was taken to rest twice: ",
         *(["pass ", Argument("z", 0), "."] if has_axis else ["set its z to 0."]),

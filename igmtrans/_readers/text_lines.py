@@ -1,8 +1,9 @@
 """From bytes to the lines of a plain table: rows, comments and quoted line breaks."""
 
 import re
+from array import array
 from collections import deque
-from collections.abc import Iterator, MutableSequence
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,7 +19,8 @@ _BLANK = re.compile(r'(?!""$)[\s,;|"]*')
 # A quote opens a cell only at its start: 5" is a length, and " alone means ditto.
 _OPENS_CELL = re.compile(r'(?<![^\s,;|])"[^\s,;|]')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*+"(?![^\s,;|])')
-_MARKED_ID = re.compile(r'\s*"?[#!%]\w')
+_MARKED_ID = re.compile(r'\s*"?(?:[#!%\\;]|//)\w')
+_NO_CONTENT = re.compile(r"sep=.|```\w*")  # Excel's hint, and Markdown's fence
 _LONGEST_CELL = 30  # lines
 
 
@@ -31,18 +33,29 @@ class Line(NamedTuple):
     raw: str
 
 
-def scan(
-    data: bytes, label: str, blanks: MutableSequence[int] | None = None
-) -> Iterator[Line]:
-    """Yield each line that holds anything; the others' numbers go to `blanks`."""
+class Blanks:
+    """The numbers of the lines that hold nothing, and of those that have delimiters."""
+
+    def __init__(self) -> None:
+        self.every, self.delimited = array("q"), array("q")
+
+    def add(self, number: int, raw: str) -> None:
+        """Note one such line."""
+        self.every.append(number)
+        if re.search(r"[,;|\t]", raw):
+            self.delimited.append(number)
+
+
+def scan(data: bytes, label: str, blanks: Blanks | None = None) -> Iterator[Line]:
+    """Yield each line that holds anything; the others go to `blanks`."""
     numbered = lines(data, label)
     if b'"' in data:
         numbered = _joined(numbered)
     for number, raw in numbered:
         if not raw[:1].isdigit():
-            if _BLANK.fullmatch(raw) or re.fullmatch("sep=.", raw):
+            if _BLANK.fullmatch(raw) or _NO_CONTENT.fullmatch(raw):
                 if blanks is not None:
-                    blanks.append(number)
+                    blanks.add(number, raw)
                 continue
             if marker := _COMMENT.match(raw):
                 yield Line(number, raw[marker.end() :], True, raw)

@@ -62,9 +62,10 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
 
 
 def _no_room(path: PathLike, cause: OSError) -> OSError:
+    reason = f" ({cause.strerror})" if cause.strerror else ""
     error = OSError(
-        f"There is no room for {os.fspath(path)}: the disk is full, or a quota or a "
-        "limit on the size of files is reached. Make room, or save elsewhere."
+        f"There is no room for {os.fspath(path)}{reason}: the disk is full, or a quota "
+        "or a limit on the size of files is reached. Make room, or save elsewhere."
     )
     error.errno = cause.errno or errno.ENOSPC
     return error

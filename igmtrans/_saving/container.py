@@ -131,7 +131,6 @@ def _check_content(table: Table, ends_whole: bool) -> None:
     if saved:
         checksums.verify(table, saved)
     elif not ends_whole:
-        # Only a checksum can show that the last number has all its digits.
         raise ValueError("it may be cut short; if not, end its last line")
 
 

@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import os
+import re
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,10 @@ MOST_FITS_COLUMNS = 999
 _FORMATS = {".ecsv": ECSV, ".fits": FITS, ".fit": FITS}
 _GZIP_MARK = b"\x1f\x8b"
 _FITS_BLOCK = 2880  # bytes
+# A float as astropy writes it, with 15 significant digits or more.
+_FULL_NUMBER = re.compile(
+    rb" -?(nan|inf|[0.]*[1-9](\.?\d){14,}(?P<exponent>e[-+]\d\d)?)\Z"
+)
 _LONGEST_FIELD = 2**31 - 1
 
 
@@ -84,7 +89,17 @@ def load(file: Path, chosen: str) -> tuple[Table, bool]:
             table = Table.read(text, format=ECSV)
         finally:
             csv.field_size_limit(usual)
-    return table, data.rstrip(b"\0").endswith((b"\n", b"\r"))
+    return table, _ends_whole(data)
+
+
+def _ends_whole(data: bytes) -> bool:
+    """Tell whether text ends in a newline, or in a number that has all its digits."""
+    if data.rstrip(b"\0").endswith((b"\n", b"\r")):
+        return True
+    if not (last := _FULL_NUMBER.search(data[-40:])):
+        return False
+    # Where other rows end in an exponent, this one may have lost its own.
+    return bool(last["exponent"]) or not re.search(rb"e[-+]\d+[\r\n]", data)
 
 
 def _text_lines(data: bytes, label: str) -> list[str]:

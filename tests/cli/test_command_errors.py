@@ -110,7 +110,7 @@ COLORS = {
     "--filter a band.dat --bands sdss_u": "--filter a is in neither",
     "--filter a band.dat --filter-hdu 1 --filter-hdu 2": "twice for --filter a",
     "--filter-hdu 1 --filter a band.dat": "Put it after the --filter",
-    "--bands band.dat log.dat": "put it after --filter NAME FILE",
+    "--bands band.dat log.dat": "put such flags after --filter NAME FILE",
     "4 --n 1e12": "give one --z at a time",
     "--age 10": "--age: 10 needs a unit",
     "--metallicity 0.02": "--metallicity: The BPASS grid has no",

@@ -121,6 +121,7 @@ def test_track_marks_infinite_colours_and_reports_undefined_ones(ax):
     assert np.isnan(track.get_ydata()[2])
 
 
+@pytest.mark.filterwarnings("ignore:.*is a damped system")
 def test_cdf_leaves_room_for_opaque_sightlines(ax, camera):
     lines = igm.Sightlines(igm.Sightline(3, [3], [tau]) for tau in (0, 1, 2, 1e9))
     result = camera.observe(lines)
@@ -131,6 +132,7 @@ def test_cdf_leaves_room_for_opaque_sightlines(ax, camera):
     assert entries(ax)[0] == "4 sightlines at z = 3 (25% with no finite colour)"
 
 
+@pytest.mark.filterwarnings("ignore:.*is a damped system")
 def test_cdf_of_nothing_but_opaque_sightlines_is_empty(ax, camera):
     plot.color_cdf(camera.observe(igm.Sightline(3, [3], [1e9])), 0, 1, ax=ax)
     assert not ax.lines[0].get_xdata().size

@@ -165,6 +165,9 @@ def test_a_row_with_no_redshift_is_named_or_masked(saved, text, line, z):
         ("id,z\n#1,3\n#2,2.5\n", r"line 2: .*\(2\) were kept", [3, 2.5]),
         ("name z\na 3\n#2 2.5\n# c 1\n", "line 3: .* were kept", [3, 2.5]),
         ("# id z\n1 3\n#2 2.5\n", "line 3: .* were left out", [3]),
+        ("id,z\n//a,3\n;b,2.5\nc,2\n", r"line 2: .*\(2\) were kept", [3, 2.5, 2]),
+        ("z,err\n3,0.1\n,\n2,0.1\n,\n", r"line 3: every cell .*\(1 such", [3, 2]),
+        ("z\terr\n\t\n3\t0.1\n\n2\t0.1\n", r"line 2: every cell .*\(1 such", [3, 2]),
         ("z\n\n3\n\n2\n", "line 2: a blank line follows every row", [3, 2]),
         ("id,z\n1,3\n2,23.9\n", "line 3: 23.9 was taken as a redshift", [3, 23.9]),
         ("id,z\n1,3\n2,9.9999\n", "line 3: 9.9999 was taken", [3, 9.9999]),
@@ -294,6 +297,7 @@ def test_redshifts_keep_their_order(saved, text, column):
         "id",
         "mag",
         "z_mag",
+        "log_z",
     ],
 )
 def test_doubtful_redshifts_have_to_be_chosen(saved, heading):

@@ -69,6 +69,8 @@ TEXTS = {
     "csv padded": "Filter,,\n,,\n" + CSV.replace("\n", ",\n") + ",,\n",
     "csv with index": ",wave_AA,T\n" + rows(form="7,{},{}"),
     "csv with sep line": "sep=,\n" + CSV,
+    "csv in a Markdown fence": f"```csv\n{CSV}```\n",
+    "full-width digits": CSV.replace("0.625", "\uff10\uff0e\uff16\uff12\uff15"),
     "decimal commas": CSV.replace(",", ";").replace(".", ","),
     "decimal commas and tabs": CSV.replace(",", "\t").replace(".", ","),
     "decimal commas and spaces": JAVA.replace(".", ","),

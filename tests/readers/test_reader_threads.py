@@ -25,7 +25,11 @@ def often_switching():
 @pytest.mark.usefixtures("often_switching")
 @pytest.mark.parametrize("form", ["ascii.ecsv", "fits", "votable", "ascii.ipac"])
 def test_loading_on_threads_leaves_the_warning_filters_alone(tmp_path, form):
-    columns = {"wave": WAVE / 10 * u.nm, "flux": np.ones(20) * u.Jy, "T": np.ones(20) / 2}
+    columns = {
+        "wave": WAVE / 10 * u.nm,
+        "flux": np.ones(20) * u.Jy,
+        "T": np.ones(20) / 2,
+    }
     Table(columns).write(path := tmp_path / "curves", format=form)
 
     def load(number):

@@ -85,6 +85,11 @@ WITH_BAD_PIXELS = {
     "flag": lambda: flagged(flux_flag=1 * BAD),
     "good": lambda: flagged(good=~BAD),
     "zero error": lambda: flagged(FLAT * ~BAD, err=0.1 * ~BAD),
+    "zero variance": lambda: flagged(FLAT * ~BAD, var=0.1 * ~BAD),
+    "negative error": lambda: flagged(err=np.where(BAD, -1, 0.1)),
+    "weight": lambda: flagged(weight=1.0 - BAD),
+    "quality": lambda: flagged(data_quality=4 * BAD),
+    "magnitude of -99": lambda: (WAVE, np.where(BAD, -99, 23.9) * u.ABmag),
     "sentinel": lambda: (WAVE, np.where(BAD, -999 * u.uJy, FLAT)),
     "NaN": lambda: (WAVE, HOLED),
     "NaN, descending": lambda: (WAVE[::-1], HOLED[::-1]),
@@ -213,10 +218,20 @@ def in_fits_of_a_telescope():
     return "seen.fits"
 
 
+def under_comments(*comments):
+    rows = "".join(f"{wave} 1\n" for wave in WAVE.value)
+    head = "".join(f"# {comment}\n" for comment in comments)
+    Path("seen.dat").write_text(f"{head}wave(AA) flux(uJy)\n{rows}")
+    return "seen.dat"
+
+
 @pytest.mark.parametrize(
     "make",
     [
         lambda: CASES / "sdss_loglam.fits",
+        lambda: under_comments("z = 3.1"),
+        lambda: under_comments("Redshift: 0.05"),
+        lambda: under_comments("Wavelengths are in the observed frame"),
         in_fits_of_a_telescope,
         lambda: Table(flagged(FLAT), meta={"GRATING": "PRISM"}),
         lambda: Table(flagged(FLAT), meta={"redshift": 2.0}),
@@ -230,6 +245,13 @@ def test_observed_spectrum_is_not_taken_as_at_rest_in_silence(make):
     assert caught[0].filename == __file__
     for quiet in (spectrum, igm.load_spectrum(source, z=0)):
         assert igm.load_spectrum(quiet).waverange[0] == spectrum.waverange[0]
+
+
+@pytest.mark.parametrize(
+    "comments", [["Z = 0.02"], ["z = 0.0"], ["z = 3.1", "taken to the rest frame"]]
+)
+def test_comments_that_do_not_make_a_spectrum_observed(comments):
+    assert in_box(under_comments(*comments), 4000, 5000) == ab(23.9)
 
 
 def test_columns_named_for_a_frame():

@@ -134,6 +134,23 @@ def test_an_edit_is_named_and_can_be_owned_up_to(path):
     assert igm.Photometry.read(path).magnitude(1)[7] == 20 * u.mag
 
 
+@pytest.mark.parametrize("name", ["systems", "forest", "photometry"])
+def test_a_file_of_the_first_release_needs_no_final_newline(name, tmp_path):
+    whole = SAVED / f"v1-{name}.ecsv"
+    (file := tmp_path / "old").write_bytes(whole.read_bytes().rstrip())
+    kind = igm.Photometry if name == "photometry" else igm.Sightlines
+    assert_reads_as(file, kind.read(whole))
+
+
+@pytest.mark.parametrize("ending", ["", "e-0"])
+def test_a_last_number_that_may_have_lost_its_exponent_is_refused(ending, tmp_path):
+    *rows, before, last = (SAVED / "v1-systems.ecsv").read_text().splitlines()
+    (file := tmp_path / "old").write_text("\n".join([*rows, f"{before}e-05", last]))
+    file.write_text(file.read_text() + ending)
+    with pytest.raises(igm.FileFormatError, match="end its last line"):
+        igm.Sightlines.read(file)
+
+
 def test_a_file_with_no_checksum_is_still_looked_over(tmp_path):
     file = tmp_path / "old"
     file.write_bytes((SAVED / "v1-systems.ecsv").read_bytes()[:-9])
