@@ -16,6 +16,10 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _SHORT_WRITE = re.compile(r"requested and \d+ written|enough space|No space left")
 
 
+class _NoRoomError(OSError):
+    """A file did not fit; the message names it."""
+
+
 def check_target(path: PathLike, overwrite: bool) -> Path:
     """Refuse a path that cannot be written, or must not be."""
     target = Path(path).expanduser()
@@ -50,6 +54,8 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
             except OSError:
                 check_target(target, overwrite)
         scratch.replace(target)
+    except _NoRoomError:  # of another file, written within this block
+        raise
     except OSError as error:
         if error.errno in _NO_ROOM or _SHORT_WRITE.search(str(error)):
             raise _no_room(path, error) from error
@@ -63,7 +69,7 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
 
 def _no_room(path: PathLike, cause: OSError) -> OSError:
     reason = f" ({cause.strerror})" if cause.strerror else ""
-    error = OSError(
+    error = _NoRoomError(
         f"There is no room for {os.fspath(path)}{reason}: the disk is full, or a quota "
         "or a limit on the size of files is reached. Make room, or save elsewhere."
     )

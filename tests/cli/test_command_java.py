@@ -129,5 +129,6 @@ def test_a_failure_leaves_the_earlier_set_whole(run, refused, monkeypatch):
     run(DRAW)
     before = contents()
     monkeypatch.setattr(java, "_absorbers", full_disk)
-    assert "the disk is full" in refused(f"{DRAW} --lls-n0 1 --overwrite")
+    message = refused(f"{DRAW} --lls-n0 1 --overwrite")
+    assert "absorbers.dat (No space left on device): the disk is full" in message
     assert contents() == before

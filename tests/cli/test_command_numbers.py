@@ -325,6 +325,7 @@ def test_listings(run):
     text = run("presets")
     for name, preset in igm.list_presets().items():
         (entry,) = (e for e in text.split("\n\n") if e.startswith(f"{name}\n"))
+        assert preset.references
         assert all(paper in entry for paper in preset.references)
         assert "z = {} to {}".format(*preset.calibrated_range) in entry
     rows = run("filters").split("\n\n")[0].splitlines()[1:]

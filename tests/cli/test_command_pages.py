@@ -44,6 +44,7 @@ def test_every_flag_named_exists(page):
     known = {flag for command in commands for flag in command._option_string_actions}
     text = (DOCS / page).read_text(encoding="utf-8")
     named = set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]*", text))
+    assert named
     # One that ends in a hyphen stands for a family.
     families = {flag for flag in named if flag.endswith("-")}
     assert named - families <= known

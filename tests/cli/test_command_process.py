@@ -102,16 +102,8 @@ sys.exit(", ".join(slow & sys.modules.keys()) or 0)
 def test_a_figure_needs_no_display():
     # Anything that went through pyplot would fail to start this backend.
     env = {k: v for k, v in os.environ.items() if "DISPLAY" not in k}
-    command = [
-        sys.executable,
-        "-m",
-        "igmtrans",
-        "colors",
-        "--z",
-        "3",
-        "--plot",
-        "a.png",
-    ]
+    line = "colors --z 3 --n 20 --plot a.png"
+    command = [sys.executable, "-m", "igmtrans", *line.split()]
     done = subprocess.run(command, env=env | {"MPLBACKEND": "tkagg"}, **PIPES)
     assert done.returncode == 0, done.stderr
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")

@@ -299,7 +299,9 @@ def test_every_real_file_loads_after_one_refusal_at_most(real):
     filters = {"svo": 9e3, "vista": 16500, "cigale": 4e3, "eazy_FILTER": 4300}
     filters |= {"kcorrect": 3600, "lsst": 4800, "lephare": 4800}
     observed = {"dja": 2e4, "jwst": 2e4, "sdss": 5e3}
-    for path in sorted(set(real.iterdir()) - {real / "SOURCES.tsv"}):
+    paths = sorted(set(real.iterdir()) - {real / "SOURCES.tsv"})
+    assert paths
+    for path in paths:
         peak = next((x for k, x in filters.items() if path.name.startswith(k)), None)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

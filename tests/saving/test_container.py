@@ -238,7 +238,8 @@ def test_rows_with_no_redshift(path):
     )
     photometry_tables.write(contents, path, False)
     for file in (path, converted(path)):
-        for found, expected in zip(photometry_tables.read(file)[:3], contents):  # noqa: B905
+        read = photometry_tables.read(file)[:3]
+        for found, expected in zip(read, contents[:3], strict=True):
             assert_array_equal(found, expected)
 
 

@@ -71,6 +71,7 @@ def test_transmission_is_a_fraction_everywhere(model):
 
 def test_no_hole_or_spike_exactly_on_a_break(model):
     breaks = gas_of(model).breaks(5.8, mean=True)
+    assert breaks.size
     sides = np.outer([1 - 1e-9, 1, 1 + 1e-9], breaks) * u.AA
     below, on, above = model.mean_transmission(sides, 5.8).value
     assert np.all(np.minimum(abs(on - below), abs(on - above)) < 1e-4)
