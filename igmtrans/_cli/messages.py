@@ -28,8 +28,6 @@ ADVICE = {
     "write_Photometry": "--output or --stream",
     "write_Sightlines": "--save-sightlines",
 }
-# Remedies that suit a shell already, or that no run of the command meets.
-SHOWN_AS_IT_IS = frozenset({"write_EscapeFraction", "write_Selection"})
 
 # Arguments that mean the same flag wherever the command meets them.
 _FLAGS = {

@@ -118,8 +118,7 @@ def _above_rows(
     start = next((i for i in plain if layout.is_row(head[i].text)), len(head))
     above = [line for line in head[:start] if not _RULE.fullmatch(line.text)]
     count = next(filter(None, (_count_line(line, layout) for line in above)), None)
-    # Below a heading, "1," is a row with an empty cell, unless the count is right.
-    if count and _is_row_with_empty_cell(count, head[:start], head[start:], layout):
+    if count and _is_row_with_empty_cell(count, head[:start], layout):
         count = None
     above = [line for line in above if not count or line.number != count.line]
     # Taking a damaged first row for a title would lose it in silence.
@@ -131,8 +130,9 @@ def _above_rows(
 
 
 def _is_row_with_empty_cell(
-    count: CountLine, above: list[Line], below: list[Line], layout: Layout
+    count: CountLine, above: list[Line], layout: Layout
 ) -> bool:
+    """Tell whether a line such as ``1,`` lies below a catalogue's heading."""
     (line,) = (line for line in above if line.number == count.line)
     if count.unit or len(layout.cells(line.text)) != len(layout.numeric):
         return False

@@ -28,14 +28,14 @@ def remedy_keys():
 
 
 def test_every_remedy_has_a_wording_and_every_wording_a_remedy():
-    known = {*messages.ADVICE, *messages.SHOWN_AS_IT_IS}
+    known = set(messages.ADVICE)
     used = dict(remedy_keys())
     unworded = {
         key: place
         for key, place in used.items()
         if not any(re.fullmatch(key, name) for name in known)
     }
-    assert not unworded, "add these to ADVICE or SHOWN_AS_IT_IS in _cli/messages.py"
+    assert not unworded, "add these to ADVICE in _cli/messages.py"
     assert [n for n in known if not any(re.fullmatch(key, n) for key in used)] == []
 
 
