@@ -1,7 +1,8 @@
 """What the fittable models share: how they take units, from users and from fitters."""
 
+import warnings
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -9,27 +10,29 @@ from astropy.modeling import Fittable1DModel
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._errors import IGMWarning
+
+# Plain wavelengths that are all below this many Å were surely meant in another unit.
+_SHORTEST = 100
 
 
 class AbsorptionModel(Fittable1DModel):
     """A transmission that depends on observed wavelength and on single numbers.
 
-    Parameters are kept as plain numbers in fixed units, because their bounds have no
-    unit, and because samplers such as emcee set them as plain numbers.
+    Each of its parameters is a `PlainParameter`.
     """
 
     # `evaluate` converts its own input. This also stops astropy from taking the type
     # annotations for units.
     input_units = return_units = None
 
-    _units: ClassVar[dict[str, u.UnitBase]] = {}
     # A fitter takes the unit off the wavelengths, and leaves it here while it works.
     _plain_unit = u.AA
 
     def __init__(self, *values: Any, **kwargs: Any) -> None:
         super().__init__(*map(self._plain, self.param_names, values), **kwargs)
         # So that a bad value is refused here, and not in the middle of a fit.
-        self.evaluate(np.ones(1), *self.parameters)
+        self.evaluate([_SHORTEST], *self.parameters)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, u.Quantity) and name in self.param_names:
@@ -37,22 +40,7 @@ class AbsorptionModel(Fittable1DModel):
         super().__setattr__(name, value)
 
     def _plain(self, name: str, value: Any) -> float:
-        """Return a parameter as one number in its fixed unit."""
-        if hasattr(value, "quantity"):  # another model's parameter
-            value = value.value if value.unit is None else value.quantity
-        if isinstance(value, u.Quantity) and name in self._units:
-            unit = self._units[name]
-            if not value.unit.is_equivalent(unit):
-                raise u.UnitsError(
-                    f"{name} must be in {unit} or the like, not {value}."
-                )
-            value = value.to_value(unit)
-        array = _checks.numbers(value, name)
-        if array.size != 1:
-            raise ValueError(
-                f"{name} must be one number, not an array of {array.size}."
-            )
-        return array.item()
+        return getattr(type(self), name).plain(value)
 
     @abstractmethod
     def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
@@ -75,6 +63,13 @@ class AbsorptionModel(Fittable1DModel):
         """
         has_unit = getattr(x, "unit", None) is not None
         wave = _checks.wavelengths(x if has_unit else np.asarray(x) * self._plain_unit)
+        if not has_unit and wave.size and wave.max() < _SHORTEST:
+            warnings.warn(
+                "Plain wavelengths are taken to be in Å, but the longest is "
+                f"{wave.max():g} Å. If they are in µm, multiply them by u.um.",
+                IGMWarning,
+                stacklevel=2,
+            )
         values = map(self._plain, self.param_names, parameters)
         clear = np.exp(-self._depth(wave, *values))
         return clear << u.one if has_unit else clear
@@ -104,8 +99,7 @@ class AbsorptionModel(Fittable1DModel):
             # which must be that of its bounds and of the fitter's plain numbers.
             parameter = getattr(model, name)
             if parameter.unit is not None:
-                unit = self._units.get(name, u.one)
-                parameter.quantity = self._plain(name, parameter) * unit
+                parameter.quantity = parameter.plain(parameter) * parameter.fixed_unit
         return model
 
     def with_units_from_data(self, **data: ArrayLike) -> Self:

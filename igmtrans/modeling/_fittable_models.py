@@ -1,10 +1,9 @@
 """The fittable models. Each hands its parameters to the class that has the physics."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import Parameter
 
 from .. import _cosmology
 from .._checks import MAX_REDSHIFT
@@ -12,6 +11,7 @@ from .._mean_terms.damping_wing import DampingWing
 from .._mean_terms.voigt_absorber import DOPPLER_RANGE, LOG_COLUMN_RANGE, VoigtAbsorber
 from .._transmission.igm_transmission import IGMTransmission
 from ._absorption_model import AbsorptionModel
+from ._plain_parameter import PlainParameter
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -52,7 +52,7 @@ class Transmission1D(AbsorptionModel):
     array([0.782, 0.758])
     """
 
-    z = Parameter(bounds=_REDSHIFTS, description="The source's redshift")
+    z = PlainParameter(bounds=_REDSHIFTS, description="The source's redshift")
 
     def __init__(
         self, z: float, model: IGMTransmission | str = "inoue2014", **kwargs: object
@@ -114,12 +114,16 @@ class DampingWing1D(AbsorptionModel):
     0.81
     """
 
-    z = Parameter(bounds=_REDSHIFTS, description="The source's redshift")
-    neutral_fraction = Parameter(default=1, bounds=(0, 1), description="Of hydrogen")
-    bubble_radius = Parameter(default=0, bounds=(0, None), description="In proper Mpc")
-    z_end = Parameter(default=6, bounds=_REDSHIFTS, description="End of reionisation")
-
-    _units: ClassVar = {"bubble_radius": u.Mpc}
+    z = PlainParameter(bounds=_REDSHIFTS, description="The source's redshift")
+    neutral_fraction = PlainParameter(
+        default=1, bounds=(0, 1), description="Of hydrogen"
+    )
+    bubble_radius = PlainParameter(
+        default=0, bounds=(0, None), fixed_unit=u.Mpc, description="In proper Mpc"
+    )
+    z_end = PlainParameter(
+        default=6, bounds=_REDSHIFTS, description="End of reionisation"
+    )
 
     def __init__(
         self,
@@ -167,11 +171,13 @@ class VoigtAbsorber1D(AbsorptionModel):
     array([0.21, 0.89, 0.98])
     """
 
-    z = Parameter(bounds=_REDSHIFTS, description="The cloud's redshift")
-    log_column = Parameter(default=20, bounds=LOG_COLUMN_RANGE, description="In cm^-2")
-    doppler = Parameter(default=30, bounds=DOPPLER_RANGE, description="In km/s")
-
-    _units: ClassVar = {"doppler": _KM_S}
+    z = PlainParameter(bounds=_REDSHIFTS, description="The cloud's redshift")
+    log_column = PlainParameter(
+        default=20, bounds=LOG_COLUMN_RANGE, description="In cm^-2"
+    )
+    doppler = PlainParameter(
+        default=30, bounds=DOPPLER_RANGE, fixed_unit=_KM_S, description="In km/s"
+    )
 
     def __init__(
         self,

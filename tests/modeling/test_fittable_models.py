@@ -103,6 +103,30 @@ def test_fits_of_data_with_units(unit, pivot, continuum_first):
     assert_allclose(host(WAVE), VoigtAbsorber1D(9, 21.5)(WAVE), atol=1e-5)
 
 
+@pytest.mark.parametrize("flux_unit", [u.uJy, 1])
+def test_the_whole_tied_product_fits_data_with_units(flux_unit):
+    def build(amplitude, *values):
+        return product(*values, PowerLaw1D(amplitude * flux_unit, 1.4 * u.um, 0))
+
+    wave, truth = (WAVE * u.AA).to(u.nm), build(2, 9, 0.6, 21.3)
+    best = fitting.TRFLSQFitter()(build(1, 8.99, 0.4, 21), wave, truth(wave))
+    assert_allclose(free(best), free(truth), atol=1e-3)
+    assert u.allclose(best(wave), truth(wave), atol=1e-4 * flux_unit)
+
+
+def test_bounds_are_converted_to_the_unit_of_their_parameter():
+    wing = DampingWing1D(9, bounds={"bubble_radius": [100, 500] * u.kpc})
+    assert_allclose(wing.bubble_radius.bounds, (0.1, 0.5))
+    model = wing * VoigtAbsorber1D(9)
+    model.doppler_1.max = 5e4 * u.m / u.s
+    assert model.bounds["doppler_1"] == (0.1, 50)
+
+
+def test_plain_microns_give_a_warning():
+    with pytest.warns(igm.IGMWarning, match="longest is 1.5 Å.*u.um"):
+        Transmission1D(9)(WAVE / 1e4)
+
+
 @pytest.mark.filterwarnings("ignore::astropy.utils.exceptions.AstropyWarning")
 @pytest.mark.parametrize(
     "fitter", ["TRFLSQFitter", "DogBoxLSQFitter", "LevMarLSQFitter", "SLSQPLSQFitter"]
