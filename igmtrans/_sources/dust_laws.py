@@ -11,10 +11,13 @@ from numpy.polynomial.polynomial import polyval
 from .. import _checks
 from .._absorbers.population import ROUNDED_LIMIT
 from .._errors import Argument, IGMWarning, worded
+from .._numerics import log_grid
 
 _MICRON = 1e4  # Å
 # A curve that stops short of this range, in Å, is continued where it matters.
 _NEEDED = (1300, 6000)
+# The step in ln(wavelength) of a model's table.
+_TABLE_STEP = 2.0**-12
 
 
 class Extinction(Protocol):
@@ -110,20 +113,19 @@ def _from_extinction(model: Any) -> DustLaw:
             IGMWarning,
             stacklevel=4,
         )
-    # A copy, so that a later change to the user's model leaves the spectrum alone.
-    model = model.copy()
     settings = (f"{key}={getattr(model, key).value:g}" for key in model.param_names)
     blue = max(blue, ROUNDED_LIMIT)
+    # A table, since the user's model may change later, and some cannot be pickled.
+    wave = log_grid(blue, red, _TABLE_STEP)
+    relative = model(np.clip(_MICRON / wave, *model.x_range) / u.um)
+    rv = float(getattr(model.Rv, "value", model.Rv))
     return DustLaw(
         f"{name}({', '.join(settings)})",
-        partial(_extinction, model, blue, red),
+        partial(_tabulated, wave, np.maximum(rv * np.asarray(relative, float), 0)),
         (blue, red),
         (f"Gordon 2024, JOSS 9, 7023 (dust_extinction), and its source for {name}",),
     )
 
 
-def _extinction(model: Any, blue: float, red: float, wave: np.ndarray) -> np.ndarray:
-    x = np.clip(_MICRON / np.maximum(wave, blue), *model.x_range)
-    relative = np.asarray(model(x.ravel() / u.um), float).reshape(x.shape)
-    rv = float(getattr(model.Rv, "value", model.Rv))
-    return np.maximum(rv * relative, 0) * np.minimum(red / wave, 1)
+def _tabulated(rows: np.ndarray, k: np.ndarray, wave: np.ndarray) -> np.ndarray:
+    return np.interp(wave, rows, k) * np.minimum(rows[-1] / wave, 1)

@@ -91,6 +91,12 @@ def test_dust_extinction_models(stars):
     assert "CCM89(Rv=4)" in dusty.meta["igmtrans"]["source"]
 
 
+def test_a_galaxy_with_a_dust_model_can_go_to_another_process():
+    shapes = pytest.importorskip("dust_extinction.parameter_averages")
+    dusty = igm.galaxy(igm.power_law(), ebv=0.1, dust=shapes.G23())
+    assert pickle.loads(pickle.dumps(dusty))(1500) == dusty(1500)
+
+
 def test_unsuitable_dust_extinction_models():
     shapes = pytest.importorskip("dust_extinction.shapes")
     averages = pytest.importorskip("dust_extinction.parameter_averages")
