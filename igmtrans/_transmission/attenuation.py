@@ -26,6 +26,8 @@ _UNCERTAINTY_POWERS = {"std": 1, "var": 2, "ivar": -2}
 _FORMULA_RANGE, _FORMULA_STEP = (100, 1e5), 2.0**-9
 # The rows of a smoothed synphot spectrum in each standard deviation of the profile.
 _ROWS_PER_SIGMA = 10
+# What a spectrum's recorded name gains, before the redshift.
+_ABSORBED = ", through the IGM from z="
 
 
 def attenuate(
@@ -207,6 +209,9 @@ def _through_synphot(view: _View, spectrum: Any) -> Any:
 
     parts = submodels(spectrum.model) or [spectrum.model]
     formulae = [p for p in parts if not isinstance(p, (RedshiftScaleFactor, Scale))]
+    is_redshifted = any(isinstance(p, RedshiftScaleFactor) for p in parts)
+    if view.z and not is_redshifted:
+        _warn_if_at_rest(spectrum.meta.get("igmtrans", {}), view.z)
     tables = [p for p in formulae if isinstance(p, Empirical1D)]
     if view.power is None and len(formulae) > len(tables):
         result = spectrum * view.model.to_synphot(view.source)
@@ -221,13 +226,24 @@ def _through_synphot(view: _View, spectrum: Any) -> Any:
         )
     result.meta = deepcopy(spectrum.meta)
     if record := result.meta.get("igmtrans"):
-        record["name"] += f", through the IGM from z={view.z:g}"
+        record["name"] += f"{_ABSORBED}{view.z:g}"
         papers = [*record["references"], *view.model.references]
         record["references"] = list(dict.fromkeys(papers))
         if "gaps" in record:
             gaps = np.multiply(record["gaps"], 1 + spectrum.z)
             record["gaps"] = gaps.tolist()
     return result
+
+
+def _warn_if_at_rest(record: dict[str, Any], z: float) -> None:
+    # Only the package's own templates cite papers. A user's file may be in any frame.
+    if record.get("references") and _ABSORBED not in record["name"]:
+        warnings.warn(
+            f"{record['name']!r} is in the rest frame, but attenuate takes its "
+            f"wavelengths as observed. First set spectrum.z = {z:g}.",
+            IGMWarning,
+            stacklevel=5,
+        )
 
 
 def _tabulate(

@@ -109,9 +109,8 @@ class LineSpread:
         """Return some profiles at the nodes, a row for each, on any scale."""
         counts = self._stop[part] - self._first[part]
         offsets = offsets_of(counts)
-        node = np.arange(offsets[-1]) + (self._first[part] - offsets[:-1]).repeat(
-            counts
-        )
+        shifts = self._first[part] - offsets[:-1]
+        node = np.arange(offsets[-1]) + shifts.repeat(counts)
         sigma = self._sigma[part].repeat(counts)
         distance = (self._nodes[node] - self._x[part].repeat(counts)) / sigma
         values = np.exp(-0.5 * distance**2)

@@ -173,6 +173,14 @@ def test_synphot_spectra(make):
     assert_allclose(found(WAVE[600:900:10]).value, expected, rtol=2e-3)
 
 
+def test_a_template_left_in_the_rest_frame_gives_a_warning():
+    spectrum = igm.quasar()
+    with pytest.warns(igm.IGMWarning, match="rest frame.*spectrum.z = 3"):
+        MODEL.attenuate(spectrum, 3)
+    spectrum.z = 3
+    MODEL.attenuate(MODEL.attenuate(spectrum * 2, 3), 3)
+
+
 def test_a_synphot_table_keeps_its_range():
     spectrum = igm.load_spectrum(([1000, 1300] * u.AA, [1, 1] * u.Jy))
     spectrum.z = 2.7
