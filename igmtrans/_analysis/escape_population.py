@@ -153,9 +153,8 @@ def _smoothed(
     steps = min(int(2 / max(width, 1e-9)), chances.size)
     width = max(width * steps, 1)
     nodes = np.arange(steps + 1)
-    nearest = np.rint((np.arange(chances.size) + 0.5) * steps / chances.size).astype(
-        int
-    )
+    middles = (np.arange(chances.size) + 0.5) * steps / chances.size
+    nearest = np.rint(middles).astype(int)
     sampled = nearest[(means * chances.size).astype(np.intp)]
     filled, place = np.unique(sampled, return_inverse=True)
     weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))

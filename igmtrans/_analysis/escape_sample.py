@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from synphot import ConstFlux1D, SourceSpectrum
+from astropy.modeling.models import PowerLaw1D
+from synphot import SourceSpectrum
 
 from .. import _checks
 from .._config import check_limit
@@ -55,7 +56,8 @@ class Sample:
                 )
         # None where a galaxy has a spectrum.
         self.plain_ratios = [_plain_ratio(item) for item in items["spectrum"]]
-        flat = SourceSpectrum(ConstFlux1D, amplitude=1 * u.Jy)
+        # Flat in f_nu, but in synphot's own unit, whose conversions are slow.
+        flat = SourceSpectrum(PowerLaw1D(amplitude=1, x_0=1000, alpha=1))
         spectra = [
             item if plain is None else flat
             for item, plain in zip(items["spectrum"], self.plain_ratios, strict=True)

@@ -1,6 +1,7 @@
 """Likelihoods averaged over sightlines, and the posterior that they give."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ GROUPS = 10
 # Grid steps in the least change of the escape fraction that the data can tell.
 _STEPS = 8
 _FEWEST_STEPS, _FEWEST_CELLS = 32, 2**14
+_SLICES = 512
 
 
 class Galaxy(NamedTuple):
@@ -39,7 +41,9 @@ class Galaxy(NamedTuple):
     def excess(self, f: Any) -> np.ndarray:
         """Return measured less predicted, in errors, by `f` and sightline."""
         slope, leak = self.predicted.slope, self.predicted.leak
-        return (self.ratio - leak - np.multiply.outer(f, slope)) / self.error
+        excess = np.multiply.outer(f, -slope / self.error)
+        excess += (self.ratio - leak) / self.error
+        return excess
 
     def surprise(self, low: float, high: float) -> float:
         """Return the chance of data this extreme, for the kindest f in a range."""
@@ -54,18 +58,29 @@ class Galaxy(NamedTuple):
         check_limit("max_grid_size", steps, "escape fractions to try", advice)
         check_limit("max_array_size", steps * n, "terms in a likelihood", advice)
         f = np.linspace(0, maximum, max(int(steps), _FEWEST_STEPS) + 1)
-        starts = np.arange(GROUPS) * n // GROUPS
-        sizes = np.diff(starts, append=n)
         sums = np.empty((GROUPS, f.size))
-        for part in blocks(f.size, 2**16 / n):
-            excess = self.excess(f[part])
-            terms = log_ndtr(excess) if self.is_limit else -0.5 * excess**2
-            peaks = np.maximum.reduceat(terms, starts, axis=1)
-            terms -= np.repeat(peaks, sizes, axis=1)
-            totals = np.add.reduceat(np.exp(terms), starts, axis=1)
-            sums[:, part] = (peaks + np.log(totals)).T
+        ends = [i * n // GROUPS for i in range(GROUPS + 1)]
+        for i, (start, stop) in enumerate(pairwise(ends)):
+            group = self._replace(predicted=self.predicted.part(start, stop))
+            for part in blocks(f.size, 2**16 / (stop - start)):
+                sums[i, part] = group._log_sum(f[part])
         kept = [sums, *(np.delete(sums, i, axis=0) for i in range(GROUPS))]
         return np.array([np.logaddexp.reduce(rows) for rows in kept])
+
+    def _log_sum(self, f: np.ndarray) -> np.ndarray:
+        """Return the log of the likelihood's sum over the sightlines, at each `f`."""
+        terms = self.excess(f)
+        if self.is_limit:
+            terms = log_ndtr(terms)
+        else:
+            terms *= terms
+            terms *= -0.5
+        peak = terms.max(axis=1)
+        terms -= peak[:, None]
+        # Beside the peak, single precision loses 1e-7 and halves the time.
+        with np.errstate(over="ignore"):
+            total = np.exp(terms, dtype=np.float32).sum(axis=1)
+        return peak + np.log(total, dtype=float)
 
 
 def joint(tables: Sequence[np.ndarray]) -> np.ndarray:
@@ -100,22 +115,18 @@ class Posterior(NamedTuple):
     def of(cls, table: np.ndarray, grid: np.ndarray, prior: np.ndarray) -> "Posterior":
         """Multiply a prior by a `table` like that of `Galaxy.log_likelihood`."""
         with np.errstate(divide="ignore"):
-            logs = resample(table, grid.size) + np.log(prior)
-        density = np.exp(logs - logs.max(axis=1, keepdims=True))
+            logs = resample(table[0], grid.size) + np.log(prior)
+        density = np.exp(logs - logs.max())
         area = integral(density)
-        cdf = area / area[:, -1:]
-        coarse = 2 * integral(density[0, ::2])
-        if np.abs(coarse / area[0, -1] - cdf[0, ::2]).max() > 0.01:
+        cdf = area / area[-1]
+        coarse = 2 * integral(density[::2])
+        if np.abs(coarse / area[-1] - cdf[::2]).max() > 0.01:
             raise ValueError(
                 f"The posterior changes too fast for steps of {grid[1]:.2g}. Use a "
                 "smoother prior or a lower maximum, and check ratio and error."
             )
-        error = 0.0
-        if len(table) > 1:
-            # The jackknife's standard error, where it is largest.
-            error = float(np.sqrt(GROUPS - 1) * cdf[1:].std(axis=0).max())
-        pdf = density[0] / (area[0, -1] * grid[1])
-        return cls(grid, pdf, cdf[0].copy(), error, prior, table[0].copy())
+        pdf = density / (area[-1] * grid[1])
+        return cls(grid, pdf, cdf, _jackknife(table, cdf), prior, table[0].copy())
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         """Return the least value below which the probability is `p`."""
@@ -123,6 +134,17 @@ class Posterior(NamedTuple):
         above = np.maximum(np.searchsorted(self.cdf, p), first)
         low, high = self.cdf[above - 1], self.cdf[above]
         return self.grid[above - 1] + self.grid[1] * (p - low) / (high - low)
+
+
+def _jackknife(table: np.ndarray, cdf: np.ndarray) -> float:
+    """Return the largest standard error of `cdf`, which is that of ``table[0]``."""
+    if len(table) == 1:
+        return 0.0
+    # The other rows reweight slices of equal probability.
+    middles = np.searchsorted(cdf, (np.arange(_SLICES) + 0.5) / _SLICES) - 0.5
+    logs = cubic(table[1:] - table[0], middles * (table.shape[1] - 1) / (cdf.size - 1))
+    below = np.cumsum(np.exp(logs - logs.max(axis=1, keepdims=True)), axis=1)
+    return float(np.sqrt(GROUPS - 1) * (below / below[:, -1:]).std(axis=0).max())
 
 
 def prior_density(

@@ -36,6 +36,10 @@ class Ratios(NamedTuple):
     # The ratio of a spectrum that is flat in f_nu.
     flat: float
 
+    def part(self, start: int, stop: int) -> "Ratios":
+        """Return those of a run of the sightlines."""
+        return self._replace(slope=self.slope[start:stop], leak=self.leak[start:stop])
+
     def scaled_to(self, intrinsic: float) -> "Ratios":
         """Return those of the same source with more or less ionising light."""
         slope = self.slope * (intrinsic / self.intrinsic)

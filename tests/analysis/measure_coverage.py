@@ -1,22 +1,25 @@
 """Print the manual's coverage figures for escape fractions. Takes about 15 minutes.
 
-Give "shared" or "population" to print one of the two tables.
+Give "shared", "population" or "example" to print one part.
 """
 
 import sys
+import warnings
 from functools import cache
 
 import astropy.units as u
 import numpy as np
+from scipy.special import logsumexp
 
 import igmtrans as igm
-from igmtrans._analysis import escape_doubts
-from igmtrans._analysis.escape_population import mean_log_likelihood
+from igmtrans._analysis import escape_doubts, escape_population
 from igmtrans._analysis.posterior import Galaxy, Posterior, joint
 from igmtrans._analysis.ratios import Experiment
+from igmtrans._analysis.tempering import sample_posterior
 
 Z = 3.1
-GRID = np.linspace(0, 1, 2**14 + 1)
+WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA}
+GRID = np.linspace(0, 1, 2**12 + 1)
 UNIFORM = np.ones(GRID.size)
 # Each takes a generator and a size. The last two are outside the fitted family.
 POPULATIONS = {
@@ -32,7 +35,7 @@ POPULATIONS = {
 
 @cache
 def predict(model, n, seed):
-    windows = np.array([880.0, 910]), np.array([1450.0, 1550])
+    windows = [window.value for window in WINDOWS.values()]
     experiment = Experiment(igm.bpass(10 * u.Myr), *windows, "f_nu", model, Z)
     return experiment.ratios(Z, n, seed, lambda done: None)
 
@@ -64,17 +67,52 @@ def shared_trials(analyst, true_slopes, size, trials, rng):
     return np.array(below)
 
 
-def population_trials(analyst, true_slopes, name, size, trials, rng):
-    """Return the probability below the true mean, and whether a shared fit warns."""
-    mean = POPULATIONS[name](rng, 10**6).mean()
-    below, warned = [], []
-    for seed in range(trials):
-        tables = analyst.observe(POPULATIONS[name](rng, size), true_slopes, rng)
-        table = mean_log_likelihood(tables, UNIFORM, seed)
-        below.append(np.interp(mean, GRID, Posterior.of(table, GRID, UNIFORM).cdf))
-        single = Posterior.of(joint(tables), GRID, UNIFORM)
-        warned.append(escape_doubts.contradicts_one_value(single, tables))
-    return np.array(below), np.array(warned)
+def population_samples(analyst, true_slopes, name, size, trials, rng):
+    """Return a population's mean, and the likelihood tables of samples from it."""
+    draw = POPULATIONS[name]
+    samples = [
+        analyst.observe(draw(rng, size), true_slopes, rng) for _ in range(trials)
+    ]
+    return draw(rng, 10**6).mean(), samples
+
+
+def below_by_sampler(mean, sample, seed):
+    """Return the probability below `mean`, just as shared=False finds it."""
+    table = escape_population.mean_log_likelihood(sample, UNIFORM, seed)
+    return np.interp(mean, GRID, Posterior.of(table, GRID, UNIFORM).cdf)
+
+
+def below_by_weighting(mean, samples, runs, rng):
+    """Return the same for many samples at once, far sooner than one by one.
+
+    They share the points from a few `runs` of the sampler on a broader posterior, that
+    of a fifth of the average sample, and each gives them its own weights.
+    """
+    tables = {id(table): table for sample in samples for table in sample}
+    rows = {key: row for row, key in enumerate(tables)}
+    counts = np.zeros((len(rows), len(samples)))
+    for column, sample in enumerate(samples):
+        np.add.at(counts[:, column], [rows[id(table)] for table in sample], 1)
+    broad = counts.mean(axis=1) / 5
+    by_group = escape_population._by_group(list(tables.values()), 0)
+
+    def by_table(points):
+        return np.log(escape_population._mixtures(points) @ by_group)
+
+    prior = escape_population._Populations(np.ones(1))
+    sums = np.full((2, len(samples)), -np.inf)
+    for _ in range(runs):
+        for points in sample_posterior(prior, lambda p: by_table(p) @ broad, rng):
+            logs = by_table(points) @ (counts - broad[:, None])
+            is_below = points[:, 0] < mean
+            sides = [logsumexp(logs[side], axis=0) for side in (is_below, ~is_below)]
+            sums = np.logaddexp(sums, sides)
+    return np.exp(sums[0] - np.logaddexp(*sums))
+
+
+def shared_fit_warns(sample):
+    single = Posterior.of(joint(sample), GRID, UNIFORM)
+    return escape_doubts.contradicts_one_value(single, sample)
 
 
 def inside(below, level):
@@ -82,14 +120,9 @@ def inside(below, level):
 
 
 def print_shared(true_slopes, rng):
-    models = {
-        "calibrated2026_resolved": 10_000,
-        "calibrated2026": 10_000,
-        "harrison2011": 10_000,
-    }
     for size, error in (1, 0.01), (1, 0.05), (1, 0.15), (20, 0.01):
-        for model, n in models.items():
-            analyst = Analyst(predict(model, n, 1), error)
+        for model in "calibrated2026_resolved", "calibrated2026", "harrison2011":
+            analyst = Analyst(predict(model, 10_000, 1), error)
             below = shared_trials(analyst, true_slopes, size, 2000, rng)
             print(
                 f"2000 samples of {size}, error {error}, {model}: 68% interval "
@@ -102,19 +135,39 @@ def print_population(true_slopes, rng):
     analyst = Analyst(predict("calibrated2026", 40_000, 1), 0.02)
     for size in 30, 124:
         for name in POPULATIONS:
-            below, warned = population_trials(
-                analyst, true_slopes, name, size, 200, rng
+            mean, samples = population_samples(
+                analyst, true_slopes, name, size, 1000, rng
             )
+            below = below_by_weighting(mean, samples, 6, rng)
+            gaps = [below_by_sampler(mean, samples[i], i) - below[i] for i in range(25)]
+            warned = np.mean([shared_fit_warns(sample) for sample in samples])
             print(
-                f"200 samples of {size}, {name}: 68% interval {inside(below, 0.68):.3f}"
-                f", 95% interval {inside(below, 0.95):.3f}; a shared fit warns in "
-                f"{warned.mean():.3f}",
+                f"1000 samples of {size}, {name}: 68% interval "
+                f"{inside(below, 0.68):.3f}, 95% interval {inside(below, 0.95):.3f}; "
+                f"a shared fit warns in {warned:.3f}; on 25, the sampler differs by "
+                f"{np.sqrt(np.mean(np.square(gaps))):.3f} rms",
                 flush=True,
             )
 
 
+def print_example(true_slopes, rng):
+    f = np.where(np.arange(124) % 8 == 7, 0.9, 0.1)
+    ratio = rng.normal(f * rng.choice(true_slopes, f.size), 0.02)
+    setup = WINDOWS | {"flux": "f_nu", "model": "calibrated2026", "n": 40_000, "rng": 1}
+    for shared in True, False:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = igm.escape_fraction(
+                ratio, 0.02, Z, igm.bpass(10 * u.Myr), shared=shared, **setup
+            )
+        print(f"True mean {f.mean():.3f}:", found, *(w.message for w in caught))
+
+
 if __name__ == "__main__":
-    studies = {"shared": print_shared, "population": print_population}
+    studies = {
+        "shared": print_shared,
+        "population": print_population,
+        "example": print_example,
+    }
     truth = predict("calibrated2026_resolved", 20_000, 2).slope
     for study in sys.argv[1:] or studies:
         studies[study](truth, np.random.default_rng(3))

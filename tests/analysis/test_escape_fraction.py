@@ -4,6 +4,7 @@ import pickle
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.modeling.models import PowerLaw1D
 from astropy.table import Table
 from measure_coverage import Analyst, inside, predict, shared_trials
 from scipy import integrate, stats
@@ -11,7 +12,8 @@ from synphot import ConstFlux1D, SourceSpectrum
 
 import igmtrans as igm
 
-FLAT = SourceSpectrum(ConstFlux1D, amplitude=1 * u.Jy)
+# Flat in f_nu, as photons.
+FLAT = SourceSpectrum(PowerLaw1D(amplitude=1, x_0=1000, alpha=1))
 WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
 EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
 FIXED = igm.IGMTransmission(igm.FixedAbsorbers([2], [1]))

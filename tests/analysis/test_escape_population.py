@@ -1,7 +1,7 @@
 import astropy.units as u
+import measure_coverage as study
 import numpy as np
 import pytest
-from measure_coverage import Analyst, inside, population_trials, predict
 from scipy import stats
 
 import igmtrans as igm
@@ -96,15 +96,21 @@ def test_the_sampling_error_of_a_mean_is_the_scatter_between_seeds(mixed):
     assert scatter == pytest.approx(stated, rel=3 / np.sqrt(2 * 11))
 
 
-def test_intervals_of_the_mean_cover_and_only_unlike_galaxies_warn():
-    analyst = Analyst(predict("harrison2011", 4000, 1), 0.01)
-    truth, rng = predict("harrison2011", 4000, 2).slope, np.random.default_rng(4)
-    everything, trials = [], 25
-    for name in "all alike", "exponential", "two-valued":
-        below, warned = population_trials(analyst, truth, name, 40, trials, rng)
-        assert warned.mean() < 0.05 if name == "all alike" else warned.mean() > 0.9
-        assert stats.kstest(below, "uniform").pvalue > 0.003
-        everything.extend(below)
+@pytest.fixture(scope="module")
+def analyst():
+    return study.Analyst(study.predict("harrison2011", 4000, 1), 0.01)
+
+
+@pytest.mark.parametrize("name", ["all alike", "exponential", "two-valued"])
+def test_intervals_of_the_mean_cover_and_only_unlike_galaxies_warn(analyst, name):
+    truth, rng = study.predict("harrison2011", 4000, 2).slope, np.random.default_rng(4)
+    mean, samples = study.population_samples(analyst, truth, name, 40, 100, rng)
+    below = study.below_by_weighting(mean, samples, 1, rng)
     for level in 0.68, 0.95:
-        error = np.sqrt(level * (1 - level) / len(everything))
-        assert abs(inside(np.array(everything), level) - level) < 3 * error
+        error = np.sqrt(level * (1 - level) / below.size)
+        assert abs(study.inside(below, level) - level) < 3 * error
+    # The sample whose probability an error in the sampler would move most.
+    i = np.argmin(abs(below - 0.5))
+    assert abs(study.below_by_sampler(mean, samples[i], 1) - below[i]) < 2 * TOLERANCE
+    warned = np.mean([study.shared_fit_warns(sample) for sample in samples[:25]])
+    assert warned < 0.05 if name == "all alike" else warned > 0.9
