@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import fields, replace
-from inspect import signature
 from typing import Any
 
 from .._absorbers.fixed import FixedAbsorbers
@@ -146,7 +145,7 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
 
 def _preset(args: Namespace) -> IGMTransmission:
     name = args.model or "harrison2011"
-    with_cgm = [k for k, v in PRESETS.items() if "cgm" in signature(v.parts).parameters]
+    with_cgm = [k for k, v in PRESETS.items() if "cgm" in v.parameters]
     if name not in with_cgm:
         flags.refuse(args, ["--cgm"], f"needs --model {' or '.join(with_cgm)}")
     model = IGMTransmission.preset(name, **flags.keywords(args, {"cgm": "--cgm"}))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from inspect import signature
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import astropy.units as u
@@ -95,7 +94,11 @@ class IGMTransmission(Model):
 
     @classmethod
     def preset(
-        cls, name: str, *, extra: Sequence[MeanTerm] = (), **parameters: int | bool
+        cls,
+        name: str,
+        *,
+        extra: Sequence[MeanTerm] = (),
+        **parameters: float | u.Quantity,
     ) -> Self:
         """Return a named model.
 
@@ -105,9 +108,10 @@ class IGMTransmission(Model):
             One of `list_presets`.
         extra : sequence of MeanTerm, optional
             Terms to add, such as a `DampingWing`.
-        **parameters : int or bool
+        **parameters : float, bool or Quantity
             The preset ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The two
-            ``"calibrated2026"`` presets take ``cgm``; see `Calibrated2026`.
+            ``"calibrated2026"`` presets take ``cgm``, and the other parameters of
+            `Calibrated2026`.
 
         Returns
         -------
@@ -122,7 +126,7 @@ class IGMTransmission(Model):
         """
         if (entry := PRESETS.get(str(name).lower())) is None:
             raise ValueError(_checks.unknown("preset", name, PRESETS))
-        if unknown := sorted(parameters.keys() - signature(entry.parts).parameters):
+        if unknown := sorted(parameters.keys() - entry.parameters):
             raise TypeError(
                 f"The preset {name!r} has no parameter {unknown[0]!r}. To change a "
                 "part of it, use dataclasses.replace on the model."

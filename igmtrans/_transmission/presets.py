@@ -1,7 +1,7 @@
 """The named models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from .._absorbers.calibrated import Calibrated2026
@@ -39,7 +39,11 @@ class _Entry(NamedTuple):
     calibrated_range: tuple[float, float]
     # Returns the absorbers, the forest, the diffuse gas, and any extra terms.
     parts: Callable[..., tuple[Any, ...]]
+    # The keywords that it takes.
+    parameters: tuple[str, ...] = ()
 
+
+_CALIBRATED = tuple(field.name for field in fields(Calibrated2026))
 
 PRESETS = {
     "harrison2011": _Entry(
@@ -56,6 +60,7 @@ PRESETS = {
         "Mean only; 17 Lyman lines and a continuum",
         (0, 5),
         lambda n_lines=17: (None, MadauForest(n_lines), MadauContinuum()),
+        ("n_lines",),
     ),
     "inoue2014": _Entry(
         "Mean only; 39 Lyman lines and a continuum, from forest and damped absorbers",
@@ -80,12 +85,14 @@ PRESETS = {
     "calibrated2026": _Entry(
         "The measured mean and scatter, fast: calibrated2026_resolved for broad bands",
         (0, 6.1),
-        lambda cgm=False: (BroadbandForest(Calibrated2026(cgm=cgm)), None, None),
+        lambda **given: (BroadbandForest(Calibrated2026(**given)), None, None),
+        _CALIBRATED,
     ),
     "calibrated2026_resolved": _Entry(
         "A clustered forest fitted to today's measurements, with its Voigt lines",
         (0, 6.1),
-        lambda cgm=False: (Calibrated2026(cgm=cgm), None, None),
+        lambda **given: (Calibrated2026(**given), None, None),
+        _CALIBRATED,
     ),
 }
 
@@ -106,5 +113,5 @@ def list_presets() -> dict[str, Preset]:
     """
     return {
         name: Preset(description, calibrated, references_of(*parts()))
-        for name, (description, calibrated, parts) in PRESETS.items()
+        for name, (description, calibrated, parts, _) in PRESETS.items()
     }

@@ -127,3 +127,14 @@ def test_windows_follow_each_source_s_redshift():
 def test_refusals(call, words):
     with pytest.raises((TypeError, ValueError, u.UnitsError), match=words):
         call()
+
+
+def test_a_preset_takes_the_parameters_of_its_forest_and_no_others():
+    preset = igm.IGMTransmission.preset
+    forest = igm.Calibrated2026(clump_share=0.3, cgm=True)
+    resolved = preset("calibrated2026_resolved", clump_share=0.3, cgm=True)
+    assert resolved.absorbers == forest
+    assert preset("calibrated2026", clump_share=0.3, cgm=True) == resolved.broadband()
+    for name in ("calibrated2026", "inoue2014"):
+        with pytest.raises(TypeError, match="no parameter 'n_lines'"):
+            preset(name, n_lines=4)
