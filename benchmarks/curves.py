@@ -85,6 +85,14 @@ def sightlines_job(model, z):
     return lambda: model.transmission(wave, model.sample(z, 40, rng=1))
 
 
+def one_at_a_time(model, z):
+    """Return the same job, with a call for each sightline."""
+    wave = REST * (1 + z)
+    return lambda: [
+        model.transmission(wave, model.sample(z, 1, rng=seed)) for seed in range(40)
+    ]
+
+
 def continuum_depth(wave, line):
     edges = hydrogen.LIMIT * (1 + line.z)
     sums = np.append(np.cumsum((line.tau / edges**3)[::-1])[::-1], 0)
@@ -155,7 +163,9 @@ def resolved_at_high_redshift():
         high, low = race(sightlines_job(model, 7), sightlines_job(model, 3))
         note = f"; within {line_error(model, 7)}"
         job = f"A resolved z = 7 sightline, 14,400 pixels, {name}"
-        yield at_most(job, "one at z = 3", high / 40, low / 40, 3, note)
+        yield at_most(f"{job}, 40 in a call", "z = 3", high / 40, low / 40, 3, note)
+        high, low = race(one_at_a_time(model, 7), one_at_a_time(model, 3))
+        yield at_most("The same, one in a call", "z = 3", high / 40, low / 40, 3)
 
 
 def resolved_bands():

@@ -18,6 +18,8 @@ from .poisson_process import poisson_points
 _THICK, _LONE, _CLUMPS, _MEMBERS, _NEAR = 1, 2, 3, 4, 5
 # The random numbers that a member of a clump owns.
 _PER_MEMBER = 3
+# A search among column densities starts from one of this many even steps in chance.
+_GUIDES = 512
 
 
 class Rate:
@@ -51,7 +53,7 @@ class Columns:
         self._table, self._bins = table, bins
         self._log_edges = table.log_edges[bins.start : bins.stop + 1]
         self.totals = Rows(lambda nodes: table.rates.at(nodes)[:, bins].sum(axis=1))
-        self._ladder = Rows(self._rungs)
+        self._ladder, self._guides = Rows(self._rungs), Rows(self._guides_at)
 
     def _rungs(self, nodes: np.ndarray) -> np.ndarray:
         """Return each node's cumulative share plus twice its number, to ascend."""
@@ -60,13 +62,25 @@ class Columns:
         np.cumsum(rates, axis=1, out=below[:, 1:])
         return below / np.maximum(below[:, -1:], 1e-300) + 2 * nodes[:, None]
 
+    def _guides_at(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the place in the ladder of each step in chance, at each node."""
+        heights = 2 * nodes[:, None] + np.arange(_GUIDES) / _GUIDES
+        pairs = zip(self._ladder.at(nodes), heights, strict=True)
+        rungs = np.array([row.searchsorted(steps, "right") for row, steps in pairs])
+        return (rungs + self._log_edges.size * nodes[:, None]).astype(np.int32)
+
     def quantile(self, node: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Return the column density below which a fraction `p` lie at each `node`."""
         if not node.size:
             return np.empty(0)
-        ladder = self._ladder.first(int(node.max()) + 1).ravel()
-        height, size = 2 * node + p, self._log_edges.size
-        rung = np.minimum(ladder.searchsorted(height, "right"), (node + 1) * size - 1)
+        count, size = int(node.max()) + 1, self._log_edges.size
+        ladder, height = self._ladder.first(count).ravel(), 2 * node + p
+        step = _GUIDES * node + (_GUIDES * p).astype(np.intp)
+        rung = self._guides.first(count).take(step).astype(np.intp)
+        rung += ladder.take(rung, mode="clip") <= height
+        crowded = np.flatnonzero(ladder.take(rung, mode="clip") <= height)
+        rung[crowded] = ladder.searchsorted(height[crowded], "right")
+        np.minimum(rung, (node + 1) * size - 1, out=rung)
         low, high = ladder.take(rung - 1), ladder.take(rung)
         part = np.minimum((height - low) / np.maximum(high - low, 1e-300), 1)
         rung -= node * size
