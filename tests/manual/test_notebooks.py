@@ -1,5 +1,7 @@
 """The notebooks that the manual makes of its tutorials."""
 
+import doctest
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -72,23 +74,32 @@ def test_nothing_is_left_out_in_silence():
         notebook(".. literalinclude:: job.py")
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize(
-    "page",
-    [DOCS / "quickstart.rst", *sorted(DOCS.glob("tutorial_*.rst"))],
-    ids=lambda page: page.stem,
-)
-def test_notebook_is_valid_and_its_code_runs(page, tmp_path, monkeypatch):
+def code_of(page):
     made = nbformat.reads(nbformat.writes(notebook(page.read_text("utf-8"))), 4)
     nbformat.validate(made)
+    return [cell.source for cell in made.cells if cell.cell_type == "code"]
+
+
+@pytest.mark.parametrize(
+    "page", sorted(DOCS.glob("tutorial_*.rst")), ids=lambda page: page.stem
+)
+def test_a_tutorial_is_short_and_its_notebook_is_what_its_doctest_runs(page):
+    lines = "\n".join(code_of(page)).splitlines()
+    examples = doctest.DocTestParser().get_examples(page.read_text("utf-8"))
+    assert lines == "".join(example.source for example in examples).splitlines()
+    plotting = [i for i, line in enumerate(lines) if re.search(r"pyplot|\.plot", line)]
+    assert plotting[0] < 25
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_the_notebook_of_the_quick_start_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     plt.close("all")
     names = {"__name__": "__main__"}
     try:
-        for cell in made.cells:
-            if cell.cell_type == "code":
-                exec(cell.source, names)
-        assert plt.get_fignums(), "a tutorial ends in a figure"
+        for source in code_of(DOCS / "quickstart.rst"):
+            exec(source, names)
+        assert plt.get_fignums(), "it ends in a figure"
     finally:
         plt.close("all")
