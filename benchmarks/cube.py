@@ -1,18 +1,11 @@
-"""Benchmarks of template grids. Run this file to choose the model."""
+"""Benchmarks of template grids."""
 
-import os
-import sys
+import astropy.units as u
+import numpy as np
+from measure import at_most, faster, forget_tables, race, within
+from synphot.units import FLAM, PHOTLAM
 
-# Before numpy loads, so that "one core" is true of both sides.
-for library in ("OMP", "OPENBLAS", "MKL"):
-    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
-
-import astropy.units as u  # noqa: E402
-import numpy as np  # noqa: E402
-from measure import at_most, faster, race, within  # noqa: E402
-from synphot.units import FLAM, PHOTLAM  # noqa: E402
-
-import igmtrans as igm  # noqa: E402
+import igmtrans as igm
 
 MODEL = "harrison2011"
 BANDS = [f"lsst_{x}" for x in "ugrizy"] + [f"euclid_{x}" for x in ("vis", *"yjh")]
@@ -86,17 +79,27 @@ def scatter_error(covariance, wave, photons, model):
     return worst
 
 
-def template_cube(model=MODEL):
+def template_cube():
+    for model in (MODEL, "calibrated2026"):
+        yield from cube_and_covariance(model)
+
+
+def cube_and_covariance(model):
     wave, photons = templates(1000)
     found = {}
 
     def run(method):
+        forget_tables()
         grid = grid_of(wave, photons, model)
         found[method] = getattr(grid, method)(Z, progress=False).value
 
+    def run_plain():
+        forget_tables()
+        found["plain"] = plain_product(wave, photons, model)
+
     ours, theirs, second = race(
         lambda: run("flux_cube"),
-        lambda: found.update(plain=plain_product(wave, photons, model)),
+        run_plain,
         lambda: run("flux_covariance"),
         rounds=3,
     )
@@ -111,20 +114,20 @@ def template_cube(model=MODEL):
     yield at_most("Its covariance", PRODUCT, second, theirs, 30, note)
 
 
-def cube_growth(model=MODEL):
+def cube_growth():
     wave, many = templates(10_000)
     few, dense = many[::10].copy(), np.linspace(Z[0], Z[-1], 10 * Z.size)
     base, by_template, by_redshift = race(
-        lambda: grid_of(wave, few, model).flux_cube(Z, progress=False),
-        lambda: grid_of(wave, many, model).flux_cube(Z, progress=False),
-        lambda: grid_of(wave, few, model).flux_cube(dense, progress=False),
+        lambda: grid_of(wave, few, MODEL).flux_cube(Z, progress=False),
+        lambda: grid_of(wave, many, MODEL).flux_cube(Z, progress=False),
+        lambda: grid_of(wave, few, MODEL).flux_cube(dense, progress=False),
         rounds=2,
     )
     yield at_most("Ten times the templates", "that cube", by_template, base, 12)
     yield at_most("Ten times the redshifts", "that cube", by_redshift, base, 12)
 
 
-def cube_against_eazy(model=MODEL):
+def cube_against_eazy():
     from eazy.filters import FilterDefinition
     from eazy.photoz import TemplateGrid
     from eazy.templates import Template
@@ -134,13 +137,15 @@ def cube_against_eazy(model=MODEL):
     some, z = photons[:1], Z[:150:30]
     f_lambda = (some * PHOTLAM).to_value(FLAM, u.spectral_density(wave * u.AA))
     spectra = [Template(arrays=(wave, row), name="bpass") for row in f_lambda]
-    filters = [
-        FilterDefinition(name, band.waveset.value, band(band.waveset).value)
-        for name, band in zip(BANDS, map(igm.load_filter, BANDS), strict=True)
-    ]
+    filters = []
+    for name in BANDS:
+        # eazy's time goes with a filter's rows, so it gets them only every 20 Å.
+        band = igm.load_filter(name)
+        at = np.arange(*band.waveset.value[[0, -1]], 20)
+        filters.append(FilterDefinition(name, at, band(at).value))
     peers = []
     ours, theirs = race(
-        lambda: grid_of(wave, photons, model).flux_cube(Z, progress=False),
+        lambda: grid_of(wave, photons, MODEL).flux_cube(Z, progress=False),
         lambda: peers.append(
             TemplateGrid(z, spectra, filters=filters, n_proc=-1, verbose=0)
         ),
@@ -153,10 +158,4 @@ def cube_against_eazy(model=MODEL):
     note = f"; colours within {within(error, 0.05, 'eazy')} mag"
     job = "The same cube; per template and redshift"
     each = ours / len(photons) / Z.size, theirs / len(some) / z.size
-    yield faster(job, "eazy's template grid", *each, note=note)
-
-
-if __name__ == "__main__":
-    for benchmark in (template_cube, cube_growth, cube_against_eazy):
-        for line in benchmark(*sys.argv[1:]):
-            print(*line, sep=" | ", flush=True)
+    yield faster(job, "eazy's template grid, with filters every 20 Å", *each, note=note)

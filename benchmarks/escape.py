@@ -4,7 +4,7 @@ import warnings
 
 import astropy.units as u
 import numpy as np
-from measure import at_most, race, within
+from measure import at_most, forget_tables, race, within
 from photometry import LOOP, _loop
 
 import igmtrans as igm
@@ -36,6 +36,7 @@ def escape_fractions():
     ratios = np.random.default_rng(3).normal(truth, ERROR)
 
     def infer(shared):
+        forget_tables()
         options = {"model": MODEL, "n": N, "rng": 1, "progress": False, **WINDOWS}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "With 2,000 sightlines")

@@ -66,10 +66,8 @@ def hardware():
 def table(lines):
     rows = [("Job", "Against", "Result", "Target")]
     for line in lines:
-        verdict = {True: ": met", False: ": **missed**", None: ""}[
-            None if line.met is None else bool(line.met)
-        ]
-        rows.append((*line[:3], line.target + verdict))
+        missed = line.met is not None and not line.met
+        rows.append((*line[:3], line.target + (": **missed**" if missed else "")))
     text = [".. list-table::", "   :header-rows: 1", ""]
     for row in rows:
         text += [f"   {' ' if i else '*'} - {x}".rstrip() for i, x in enumerate(row)]
