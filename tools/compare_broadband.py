@@ -1,8 +1,8 @@
 """Compare broadband sightlines, and flux_covariance, with resolved sightlines.
 
-Each difference is printed in units of its tolerance, after taking off twice the
-sampling error of the resolved sightlines (from a bootstrap), so 1 is the limit. Bands
-that the IGM changes by less than 0.001 mag, or dims by over 20 mag, are left out.
+The sampling error is the range of 95% of many broadband samples, each as large as the
+resolved one. What lies beyond it is printed as a share of its tolerance, so 1 is the
+limit. Bands that scatter by under 0.1%, or are dimmed by over 20 mag, are left out.
 """
 
 import argparse
@@ -17,10 +17,11 @@ BANDS = ["lsst_u", "lsst_g", "lsst_r", "lsst_i", "lsst_z"]
 PERCENTILES = [16, 50, 84]
 MEAN, SCATTER, PERCENTILE, OF_SCATTER, CORRELATION = 0.005, 0.1, 0.02, 0.1, 0.1
 LEAST_SCATTER, DIMMEST = 1e-3, 20
+SAMPLES = 60
 
 
 class Statistics(NamedTuple):
-    """Of the share of the light that gets through, by band."""
+    """Of the share of the light that gets through, with the band on the last axis."""
 
     mean: np.ndarray  # in magnitudes
     log_scatter: np.ndarray
@@ -50,47 +51,61 @@ def shares_of(result: igm.Photometry) -> np.ndarray:
     return 10 ** (-0.4 * np.array([result.k_correction(b).value for b in result.bands]))
 
 
-def compare(name: str, z: float, n: int, many: int = 100_000) -> dict[str, np.ndarray]:
-    """Return differences over tolerances, by statistic and band, and the raw ratios."""
+def covariance_of_shares(grid: igm.TemplateGrid, z: float) -> np.ndarray:
+    """Return the stated covariance of `shares_of`."""
+    (bare,) = grid.observe_intrinsic(z).values()
+    free = [bare.magnitude(band).value for band in bare.bands]
+    free = (np.array(free) * u.ABmag).to_value(u.Jy)
+    return grid.flux_covariance(z)[0].to_value(u.Jy**2) / np.outer(free, free)
+
+
+def compare(name: str, z: float, n: int) -> dict[str, np.ndarray]:
+    """Return differences over tolerances, by statistic and band."""
     model, galaxy = igm.IGMTransmission.preset(name), igm.bpass(10 * u.Myr)
     grid = igm.TemplateGrid([galaxy], bands_for(z), model=model.broadband())
-    (result,) = grid.simulate(z, many, rng=1).values()
+    (result,) = grid.simulate(z, SAMPLES * n, rng=1).values()
     fast = shares_of(result)
     mean = fast.mean(axis=1)
     kept = (fast.std(axis=1) > LEAST_SCATTER * mean) & (mean > 10 ** (-0.4 * DIMMEST))
     camera = igm.Photometer(galaxy, bands_for(z), model=model)
-    slow = shares_of(camera.simulate(z, n, rng=2))[kept]
-    ours, theirs = Statistics.of(fast[kept]), Statistics.of(slow)
+    slow = Statistics.of(shares_of(camera.simulate(z, n, rng=2))[kept])
 
-    rng = np.random.default_rng(3)
-    again = [Statistics.of(slow[:, rng.integers(n, size=n)]) for _ in range(200)]
-    errors = Statistics(*(np.std(x, axis=0) for x in zip(*again, strict=True)))
-
-    def excess(found: np.ndarray, i: int, tolerance: object) -> np.ndarray:
-        return np.maximum(abs(found - theirs[i]) - 2 * errors[i], 0) / tolerance
-
-    free = [result.intrinsic_magnitude(band)[0].value for band in result.bands]
-    free = (np.array(free) * u.ABmag).to_value(u.Jy)
-    covariance = grid.flux_covariance(z)[0].to_value(u.Jy**2) / np.outer(free, free)
-    covariance = covariance[np.ix_(kept, kept)]
-    sigma = np.sqrt(covariance.diagonal())
-    spread = (theirs.percentiles[2] - theirs.percentiles[0]) / 2
+    samples = map(Statistics.of, np.split(fast[kept], SAMPLES, axis=1))
+    ranges = [
+        np.percentile(x, [2.5, 50, 97.5], axis=0) for x in zip(*samples, strict=True)
+    ]
+    low, usual, high = (Statistics(*x) for x in zip(*ranges, strict=True))
+    beyond = Statistics(*map(outside, slow, low, high))
+    spread = (slow.percentiles[2] - slow.percentiles[0]) / 2
     allowed = np.maximum(PERCENTILE, OF_SCATTER * spread)
-    pairs = covariance / np.outer(sigma, sigma)
+
+    covariance = covariance_of_shares(grid, z)[np.ix_(kept, kept)]
+    sigma = np.sqrt(covariance.diagonal())
+    stated = usual._replace(
+        log_scatter=np.log(sigma), correlation=covariance / np.outer(sigma, sigma)
+    )
+    # The same sampling error, about the stated value.
+    moved = [a - b + c for a, b, c in zip(slow, stated, usual, strict=True)]
+    beyond_stated = Statistics(*map(outside, moved, low, high))
+    # Where a few bright sightlines hold the variance, a sample cannot measure it.
+    rare = abs(np.log(fast[kept].std(axis=1)) - usual.log_scatter) > np.log1p(SCATTER)
+    measurable = np.where(rare, np.nan, 1)
     return {
         "band": np.array(result.bands)[kept],
-        "mean": excess(ours.mean, 0, MEAN),
-        "scatter": excess(ours.log_scatter, 1, np.log1p(SCATTER)),
-        "percentiles": excess(ours.percentiles, 2, allowed).max(axis=0),
-        "correlation": excess(ours.correlation, 3, CORRELATION).max(axis=0),
-        "cov. scatter": excess(np.log(sigma), 1, np.log1p(SCATTER)),
-        "cov. corr.": excess(pairs, 3, CORRELATION).max(axis=0),
-        "scatter ratio": np.exp(ours.log_scatter - theirs.log_scatter),
-        "cov. ratio": sigma / np.exp(theirs.log_scatter),
-        "ratio's error": errors.log_scatter,
-        "median shift": (ours.percentiles - theirs.percentiles)[1],
-        "spread": spread,
+        "mean": beyond.mean / MEAN,
+        "scatter": beyond.log_scatter / np.log1p(SCATTER),
+        "percentiles": (beyond.percentiles / allowed).max(axis=0),
+        "correlation": beyond.correlation.max(axis=0) / CORRELATION,
+        "cov. scatter": beyond_stated.log_scatter / np.log1p(SCATTER) * measurable,
+        "cov. corr.": (
+            beyond_stated.correlation[~rare].max(axis=0) / CORRELATION * measurable
+        ),
     }
+
+
+def outside(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return how far a value lies outside a range."""
+    return abs(value - np.clip(value, low, high))
 
 
 def main() -> None:
@@ -107,7 +122,7 @@ def main() -> None:
             print(f"\n{name}, z = {z:g}")
             print("".join(f"{key:>14}" for key in found))
             for band, *values in zip(*found.values(), strict=True):
-                print(f"{band:>14}" + "".join(f"{x:14.3f}" for x in values), flush=True)
+                print(f"{band:>14}" + "".join(f"{x:14.2f}" for x in values), flush=True)
 
 
 if __name__ == "__main__":
