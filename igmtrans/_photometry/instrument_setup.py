@@ -1,5 +1,6 @@
 """An instrument's spectra, bands, model and system: checked, tabulated and recorded."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
@@ -10,7 +11,7 @@ from astropy.cosmology import FLRW
 from synphot import SourceSpectrum, SpectralElement
 
 from .. import _checks, _cosmology
-from .._errors import Argument, worded
+from .._errors import Argument, IGMWarning, worded
 from .._filters import load_filter
 from .._spectra import load_spectrum
 from .._transmission.igm_transmission import IGMTransmission
@@ -80,6 +81,7 @@ class Setup:
             "vega": None,
             "cosmology": self._cosmology and _cosmology.describe(self._cosmology),
         }
+        _warn_of_other_distances(self._provenance, self._inputs["cosmology"])
 
         self._vega = None
         self._zero_points = self._mean_zero_points = np.zeros(len(responses))
@@ -129,6 +131,22 @@ class Setup:
         own = self._spectrum_records[spectrum]
         papers = list(self._cite([own], *models))
         return {"igm": igm, "spectrum": own, **self._inputs, "references": papers}
+
+
+def _warn_of_other_distances(records: list[dict[str, Any]], cosmology: Any) -> None:
+    """Warn of an observed spectrum that another cosmology brought to 10 pc."""
+    for record in records:
+        if record.get("z") and record.get("cosmology", cosmology) != cosmology:
+            warning = worded(
+                IGMWarning,
+                f"The spectrum {record['name']!r} was loaded at z = {record['z']:g} "
+                "with another cosmology, so its magnitudes here are not the observed "
+                "ones. Give the same ",
+                Argument("cosmology"),
+                " to both.",
+            )
+            warnings.warn(warning, stacklevel=4)
+            return
 
 
 def _zero_points(vega: Curve, bands: Sequence[Curve]) -> np.ndarray:

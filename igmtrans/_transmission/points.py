@@ -16,7 +16,7 @@ from .gas import Gas
 from .sightline_curves import Curves, edges_of
 
 # Rest wavelengths in Å around the Lyman series, and a step that resolves its lines.
-_SERIES, _LINE_STEP = np.array([905, 1225]), 2.0**-16
+_BLUE, _RED, _LINE_STEP = 905.0, 1225.0, 2.0**-16
 
 
 class Points:
@@ -122,6 +122,7 @@ def tabulation(gas: Gas, source: Sightline | float) -> np.ndarray:
     fine = [gas.grid(450, 1600 * (1 + z), z, False)]
     if gas.is_broadband:
         # Its mean has a step, as sharp as a line, at each line of z and of 0.
-        fine += [log_grid(*_SERIES * stretch, _LINE_STEP) for stretch in (1, 1 + z)]
+        for stretch in (1, 1 + z):
+            fine.append(log_grid(_BLUE * stretch, _RED * stretch, _LINE_STEP))
     sides = np.sort(np.outer(jumps, [1 - 1e-9, 1 + 1e-9]), axis=None)
     return log_grid(1, 1e7 * (1 + z), 2.0**-7, *fine, sides)

@@ -197,6 +197,13 @@ def test_observed_spectrum_keeps_its_magnitudes(cosmology):
     assert in_box(spectrum, 5000, 5500, 2, cosmology=cosmology) == ab(23.9)
 
 
+def test_an_observed_spectrum_in_another_cosmology_warns():
+    spectrum = igm.load_spectrum((WAVE, FLAT), z=2, cosmology=WMAP9)
+    with pytest.warns(igm.IGMWarning, match="another cosmology"):
+        found = in_box(spectrum, 5000, 5500, 2)
+    assert found == ab(23.9 + (Planck18.distmod(2) - WMAP9.distmod(2)).value)
+
+
 def test_absolute_magnitude_of_an_observed_spectrum():
     expected = 23.9 - Planck18.distmod(2).value + 2.5 * np.log10(3)
     assert in_box(igm.load_spectrum((WAVE, FLAT), z=2), 1400, 1600) == ab(expected)
