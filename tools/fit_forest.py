@@ -12,8 +12,9 @@ import numpy as np
 from astropy.table import Table
 from forest_fit.measurements import Measurements, read_measurements
 from forest_fit.misfit import fitted_points, predict
+from forest_fit.scoring import Score
 from forest_fit.search import fit, forest_with
-from forest_fit.targets import TARGETS, scored, strain
+from forest_fit.targets import scored
 from forest_fit.theory import Theory
 
 from igmtrans._absorbers.calibrated import VELOCITY_RANGES
@@ -28,20 +29,16 @@ def left_out(table: Table, spans: list[list[float]], sets: list[str]) -> np.ndar
 
 
 def report(theory: Theory, points: Measurements, rows: dict[str, np.ndarray]) -> None:
-    """Print how the theory compares with some `rows` of each kind of point."""
-    for kind, table in points.items():
-        if not rows[kind].any():
+    """Print the scorecard of the theory, for some `rows` of each kind of point."""
+    for kind, whole in points.items():
+        # Judged apart, or a point left out could pass on the strength of a fitted one.
+        table = whole[rows[kind] & scored(kind, whole)]
+        if not len(table):
             continue
-        model = predict(theory, kind, table)[0]
-        ratio = (model / np.array(table["value"]))[rows[kind]]
-        judged = rows[kind] & scored(kind, table)
-        passed = np.count_nonzero(strain(kind, table, model)[judged] <= 1)
-        print(
-            f"  {TARGETS[kind].title}: {ratio.size} points, model over measured "
-            f"{ratio.min():.2f} to {ratio.max():.2f}, "
-            f"r.m.s. {np.sqrt(np.mean((ratio - 1) ** 2)):.1%}; "
-            f"{passed} of {np.count_nonzero(judged)} scored ones on target"
-        )
+        *thin, model = predict(theory, kind, table)
+        print(f"  {Score(kind, table, model).summary()}")
+        for model in thin:
+            print(f"    Without thick absorbers, {Score(kind, table, model).summary()}")
 
 
 def main() -> None:

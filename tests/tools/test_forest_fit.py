@@ -95,7 +95,7 @@ def test_fit_recovers_the_forest_and_predicts_what_was_left_out(
     # The tables give it an error of 5% at each of five redshifts.
     assert damped == pytest.approx(DAMPED, rel=0.05)
     predicted = text.split("Left out, and so predicted:")[1]
-    assert re.findall(r"(\d+) of (\d+) scored", predicted) == [("1", "1")] * 4
+    assert re.findall(r"(\d+) of (\d+) on target", predicted) == [("1", "1")] * 5
 
 
 def test_scorecard_finds_the_row_that_is_off(run, folder):
