@@ -1,4 +1,4 @@
-"""Print the manual's coverage figures for escape fractions. Takes about 15 minutes.
+"""Print the manual's coverage figures for escape fractions. Takes about 10 minutes.
 
 Give "shared", "population" or "example" to print one part.
 """
