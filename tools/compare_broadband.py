@@ -59,16 +59,16 @@ def covariance_of_shares(grid: igm.TemplateGrid, z: float) -> np.ndarray:
     return grid.flux_covariance(z)[0].to_value(u.Jy**2) / np.outer(free, free)
 
 
-def compare(name: str, z: float, n: int) -> dict[str, np.ndarray]:
+def compare(name: str, z: float, n: int, seed: int) -> dict[str, np.ndarray]:
     """Return differences over tolerances, by statistic and band."""
     model, galaxy = igm.IGMTransmission.preset(name), igm.bpass(10 * u.Myr)
     grid = igm.TemplateGrid([galaxy], bands_for(z), model=model.broadband())
-    (result,) = grid.simulate(z, SAMPLES * n, rng=1).values()
+    (result,) = grid.simulate(z, SAMPLES * n, rng=seed).values()
     fast = shares_of(result)
     mean = fast.mean(axis=1)
     kept = (fast.std(axis=1) > LEAST_SCATTER * mean) & (mean > 10 ** (-0.4 * DIMMEST))
     camera = igm.Photometer(galaxy, bands_for(z), model=model)
-    slow = Statistics.of(shares_of(camera.simulate(z, n, rng=2))[kept])
+    slow = Statistics.of(shares_of(camera.simulate(z, n, rng=seed + 1))[kept])
 
     samples = map(Statistics.of, np.split(fast[kept], SAMPLES, axis=1))
     ranges = [
@@ -115,10 +115,11 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=presets)
     parser.add_argument("--z", nargs="+", type=float, default=[2.5, 3, 4, 5, 6])
     parser.add_argument("--n", type=int, default=4000, help="resolved sightlines")
+    parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     for name in arguments.models:
         for z in arguments.z:
-            found = compare(name, z, arguments.n)
+            found = compare(name, z, arguments.n, arguments.seed)
             print(f"\n{name}, z = {z:g}")
             print("".join(f"{key:>14}" for key in found))
             for band, *values in zip(*found.values(), strict=True):

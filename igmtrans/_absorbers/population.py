@@ -29,7 +29,7 @@ class Field(Protocol):
 class Absorbers(Model, ABC):
     """Base class of every population of absorbers.
 
-    To add one, subclass `LLSDistribution` or `ResolvedForest`. The rest of igmtrans
+    For one of your own, subclass `LLSDistribution` or `ResolvedForest`. The rest of igmtrans
     treats a population by what these attributes declare, never by its class.
 
     Attributes

@@ -1,4 +1,4 @@
-"""What every preset, distribution and term must do. A new one joins `MODELS`."""
+"""What every preset, distribution and term must do. A new one joins `OURS`."""
 
 import pickle
 from dataclasses import FrozenInstanceError, replace
