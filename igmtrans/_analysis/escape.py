@@ -101,7 +101,7 @@ def escape_fraction(
     model : IGMTransmission or str, optional
         The IGM, or the name of a preset. Unlike elsewhere, the default is a resolved
         forest: a mean one lacks scatter, and gives intervals that are too narrow.
-        ``"calibrated2026"`` has the scatter too, and is far faster.
+        ``"calibrated2026"`` is far faster, and its scatter is nearer the measured one.
     prior : callable, optional
         Takes an array of escape fractions and returns their finite prior density,
         which need not be normalised. By default it is uniform. The result's ``meta``

@@ -17,6 +17,8 @@ from .arguments import one_or_each
 from .posterior import Galaxy
 from .ratios import Experiment, load_band
 
+# Past this a squared residual could overflow. Catalogues use such values as flags.
+_HUGE = 1e30
 DATA = ("z", "ratio", "error", "upper_limit")
 
 
@@ -120,6 +122,7 @@ def measurements_of(
     """Return the measurements as lists with an item for each galaxy."""
     ratio, error = _checks.numbers(ratio, "ratio"), _checks.numbers(error, "error")
     _checks.require(np.isfinite(ratio), ratio, "ratio must be finite")
+    _checks.require(abs(ratio) < _HUGE, ratio, "ratio must be a ratio of two fluxes")
     good = (error > 0) & np.isfinite(error)
     _checks.require(good, error, "error must be finite and above 0")
     _checks.refuse_masked(upper_limit, "upper_limit")
