@@ -1,5 +1,6 @@
 """Timing side by side, and what a benchmark reports."""
 
+import os
 import subprocess
 import sys
 import time
@@ -75,6 +76,8 @@ def python(code):
         stdout=subprocess.PIPE,
         text=True,
         cwd=Path(__file__).parent,
+        # An installed package has its bytecode.
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": ""},
     ).stdout
 
 

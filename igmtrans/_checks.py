@@ -65,6 +65,8 @@ def redshifts(z: Any, name: str = "z") -> np.ndarray:
 
 def redshift(z: Any, name: str = "z") -> float:
     """Return a single redshift."""
+    if type(z) is float and 0 <= z <= MAX_REDSHIFT:  # as in every step of a fit
+        return z
     array = redshifts(z, name)
     if array.ndim:
         raise ValueError(f"{name} must be one redshift, not an array of {array.size}.")
@@ -81,6 +83,8 @@ def parameter(
     note: str = "",
 ) -> float:
     """Return one finite number within the bounds; a `note` follows its `name`."""
+    if type(value) is float and above < value < np.inf and least <= value <= most:
+        return value  # with no arrays, since a fit makes new models at every step
     array = numbers(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be one number, not an array of {array.size}.")
@@ -143,10 +147,13 @@ def quantity(value: Any, name: str, unit: u.UnitBase) -> u.Quantity:
         raise u.UnitTypeError(
             f"{name} needs a unit: write {value!r} * u.Unit('{unit}')."
         )
-    given = u.Quantity(value)
-    if not given.unit.is_equivalent(unit):
+    given = u.Quantity(value) if isinstance(value, str) else value
+    if given.unit is not unit and not given.unit.is_equivalent(unit):
         raise u.UnitsError(f"{name} must be in {unit} or the like, but got {given}.")
-    result = parameter(given.to_value(unit), name, least=0, note=f" in {unit}") * unit
+    number = given.to_value(unit)
+    if not (isinstance(number, float) and 0 <= number < np.inf):
+        number = parameter(number, name, least=0, note=f" in {unit}")
+    result = u.Quantity(number, unit)
     result.flags.writeable = False
     return result
 
@@ -159,7 +166,7 @@ def wavelengths(wavelength: Any, name: str = "wavelength") -> np.ndarray:
     ):
         wavelength = u.Quantity(wavelength)
     unit = getattr(wavelength, "unit", None)
-    if unit is None or unit == u.one:
+    if unit is None or (unit is not u.AA and unit == u.one):
         raise u.UnitTypeError(
             f"{name} needs a unit. If it is in Ångströms, write {name} * u.AA "
             "(after import astropy.units as u)."
@@ -176,6 +183,13 @@ def wavelengths(wavelength: Any, name: str = "wavelength") -> np.ndarray:
             )
         with np.errstate(divide="ignore"):
             array = np.asarray(unit.to(u.AA, array, u.spectral()))
+    return angstroms(array, name)
+
+
+def angstroms(array: np.ndarray, name: str = "wavelength") -> np.ndarray:
+    """Return a float array, if it holds wavelengths in Å."""
+    if array.size and array.min() >= MIN_WAVELENGTH and array.max() <= MAX_WAVELENGTH:
+        return array
     require(
         (array >= MIN_WAVELENGTH) & (array <= MAX_WAVELENGTH),
         array,

@@ -29,8 +29,8 @@ class Field(Protocol):
 class Absorbers(Model, ABC):
     """Base class of every population of absorbers.
 
-    For one of your own, subclass `LLSDistribution` or `ResolvedForest`. The rest of igmtrans
-    treats a population by what these attributes declare, never by its class.
+    For one of your own, subclass `LLSDistribution` or `ResolvedForest`. The rest of
+    igmtrans treats a population by what these attributes declare, never by its class.
 
     Attributes
     ----------

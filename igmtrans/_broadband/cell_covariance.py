@@ -1,7 +1,6 @@
 """The covariance of T / <T> between the cells of broadband sightlines."""
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from .._absorbers.patches import patch_loads
 from . import variates
@@ -42,6 +41,8 @@ def covariance(plan: Plan) -> np.ndarray:
 
 def _thick(plan: Plan) -> np.ndarray:
     """Sum, over absorbers, the product of the fractions removed in two cells."""
+    from scipy.linalg import toeplitz  # slow to import
+
     size, near = plan.size, plan.path.near
     removed = -np.expm1(-plan.gas.depths[..., :size]).reshape(-1, size)
     rates = np.tile(plan.path.thick / PLACES, PLACES)

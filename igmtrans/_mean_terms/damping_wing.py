@@ -112,7 +112,8 @@ class DampingWing(BatchTerm):
 
     def _edge(self, z: float) -> float:
         """Return 1 + z at the near edge of the bubble around a source at `z`."""
-        length = float(self.bubble_radius / self._world.hubble_distance) * (1 + z)
+        length = self.bubble_radius.value / self._world.hubble_distance.to_value(u.Mpc)
+        length *= 1 + z
         if not length:
             return 1 + z
 
@@ -120,10 +121,12 @@ class DampingWing(BatchTerm):
         def rate(at: float) -> float:
             return -float(self._world.efunc(max(at, 0)))
 
-        steps = min(int(_STEP_RATE * length * -rate(z) / (1 + z)) + 1, _MOST_STEPS)
+        a = rate(z)
+        steps = min(int(_STEP_RATE * length * -a / (1 + z)) + 1, _MOST_STEPS)
         h = length / steps
-        for _ in range(steps):
-            a = rate(z)
+        for step in range(steps):
+            if step:
+                a = rate(z)
             b = rate(z + h * a / 2)
             c = rate(z + h * b / 2)
             z += h * (a + 2 * b + 2 * c + rate(z + h * c)) / 6

@@ -86,11 +86,8 @@ class VoigtAbsorber(BatchTerm):
     doppler: u.Quantity = "30.0 km/s"
 
     def __post_init__(self) -> None:
-        least, most = LOG_COLUMN_RANGE
-        log_column = parameter(self.log_column, "log_column", least=least, most=most)
         doppler = quantity(self.doppler, "doppler", u.km / u.s)
-        least, most = DOPPLER_RANGE
-        parameter(doppler.value, "doppler", least=least, most=most, note=" in km/s")
+        log_column = checked(self.log_column, doppler.value)[0]
         z = None if self.z is None else redshift(self.z)
         self._set(log_column=log_column, z=z, doppler=doppler)
 
@@ -128,6 +125,15 @@ class VoigtAbsorber(BatchTerm):
         """
         own = z if self.z is None else self.z
         return np.append(hydrogen.WAVELENGTHS, _EDGE) * (1 + own)
+
+
+def checked(log_column: float, doppler: float) -> tuple[float, float]:
+    """Return a log column density and a Doppler parameter in km/s, if within range."""
+    least, most = LOG_COLUMN_RANGE
+    log_column = parameter(log_column, "log_column", least=least, most=most)
+    least, most = DOPPLER_RANGE
+    doppler = parameter(doppler, "doppler", least=least, most=most, note=" in km/s")
+    return log_column, doppler
 
 
 def cross_section(rest: np.ndarray, doppler: float) -> np.ndarray:

@@ -62,7 +62,11 @@ class AbsorptionModel(Fittable1DModel):
             The transmission: a dimensionless Quantity if `x` is a Quantity.
         """
         has_unit = getattr(x, "unit", None) is not None
-        wave = _checks.wavelengths(x if has_unit else np.asarray(x) * self._plain_unit)
+        if has_unit or self._plain_unit is not u.AA:
+            given = x if has_unit else np.asarray(x) * self._plain_unit
+            wave = _checks.wavelengths(given)
+        else:  # the usual step of a fit, which a Quantity would slow down
+            wave = _checks.angstroms(np.asarray(x, float))
         if not has_unit and wave.size and wave.max() < _SHORTEST:
             warnings.warn(
                 "Plain wavelengths are taken to be in Å, but the longest is "

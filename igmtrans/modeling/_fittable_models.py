@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import astropy.units as u
 import numpy as np
 
-from .. import _cosmology
-from .._checks import MAX_REDSHIFT
+from .. import _checks, _cosmology
+from .._mean_terms import voigt_absorber
 from .._mean_terms.damping_wing import DampingWing
-from .._mean_terms.voigt_absorber import DOPPLER_RANGE, LOG_COLUMN_RANGE, VoigtAbsorber
+from .._mean_terms.voigt_absorber import DOPPLER_RANGE, LOG_COLUMN_RANGE
+from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
 from ._absorption_model import AbsorptionModel
 from ._plain_parameter import PlainParameter
@@ -16,7 +17,7 @@ from ._plain_parameter import PlainParameter
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
-_REDSHIFTS = (0, MAX_REDSHIFT)
+_REDSHIFTS = (0, _checks.MAX_REDSHIFT)
 _KM_S = u.km / u.s
 
 
@@ -73,7 +74,13 @@ class Transmission1D(AbsorptionModel):
         return self._igm
 
     def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
-        return self._igm.effective_optical_depth(wave << u.AA, *values).value
+        (z,) = values
+        gas, source = gas_of(self._igm), np.array([_checks.redshift(z)])
+        gas.review(source)
+        order = np.argsort(wave, axis=None)
+        tau = np.empty(wave.size)
+        tau[order] = gas.depth(wave.take(order), source, mean=True)[0]
+        return tau.reshape(wave.shape)
 
 
 class DampingWing1D(AbsorptionModel):
@@ -140,7 +147,7 @@ class DampingWing1D(AbsorptionModel):
 
     def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
         z, fraction, radius, z_end = values
-        term = DampingWing(fraction, z_end, radius * u.Mpc, self._cosmology)
+        term = DampingWing(fraction, z_end, u.Quantity(radius, u.Mpc), self._cosmology)
         return term.evaluate(wave, z)
 
 
@@ -189,5 +196,7 @@ class VoigtAbsorber1D(AbsorptionModel):
         super().__init__(z, log_column, doppler, **kwargs)
 
     def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
-        z, log_column, doppler = values
-        return VoigtAbsorber(log_column, None, doppler * _KM_S).evaluate(wave, z)
+        rest = wave.ravel() / (1 + _checks.redshift(values[0]))
+        log_column, doppler = voigt_absorber.checked(*values[1:])
+        sigma = voigt_absorber.cross_section(rest, doppler)
+        return 10**log_column * sigma.reshape(wave.shape)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.modeling import Parameter
 
 from .. import _checks
@@ -20,6 +21,8 @@ class PlainParameter(Parameter):
 
     def plain(self, value: Any) -> float:
         """Return a value for this parameter as one number in the fixed unit."""
+        if type(value) is np.ndarray and value.shape == (1,) and value.dtype == float:
+            return value.item()  # as astropy passes it at every step of a fit
         if isinstance(value, Parameter):
             value = value.value if value.unit is None else value.quantity
         if isinstance(value, u.Quantity) and self.fixed_unit != u.one:

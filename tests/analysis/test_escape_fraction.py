@@ -295,6 +295,7 @@ def test_a_doubtful_posterior_draws_a_warning(arguments, options, words):
     ("options", "error", "words"),
     [
         ({"ratio": np.nan}, ValueError, "ratio must be finite"),
+        ({"ratio": 1e160}, ValueError, "a ratio of two fluxes"),
         ({"ratio": []}, ValueError, "list"),
         ({"ratio": 3 * u.nJy}, u.UnitsError, "nJy"),
         ({"error": 0}, ValueError, "above 0"),
