@@ -70,7 +70,7 @@ def test_a_sightline_may_be_darker_than_the_mean():
     camera = igm.Photometer(flat(100, 2600), [leaky(3e-6)])
     camera.observe_mean(3)
     with pytest.raises(ValueError, match="does not cover"):
-        camera.observe(igm.Sightline(3, [2.99], [1e4]))
+        camera.observe(igm.Sightline(3, [2.99], [1e9]))
 
 
 @pytest.mark.filterwarnings("ignore:.*so coarse")
