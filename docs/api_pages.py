@@ -1,6 +1,7 @@
 """The reference: a page for each public name, and a table of them by topic."""
 
 import inspect
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -20,6 +21,13 @@ TOPICS = {
 }
 # Users are given these and never call them, so their arguments are not shown.
 RESULTS = {"igmtrans.EscapeFraction", "igmtrans.Photometry", "igmtrans.Selection"}
+# The source names these defaults with constants, which a user cannot look up.
+DEFAULTS = {
+    "CHUNK_SIZE": "1_000_000",
+    "DEFAULT_MODEL": "'harrison2011'",
+    "ONE_SIGMA": "0.6827",
+    "WINDOW": "[880, 910] * u.AA",
+}
 
 
 def public_modules():
@@ -96,6 +104,13 @@ def tables(objects):
         lines += ["   :toctree: _generated/api", "   :nosignatures:", ""]
         lines += [f"   {name.removeprefix('igmtrans.')}" for name in names] + [""]
     return "\n".join(lines)
+
+
+def spell_out_defaults(app, what, name, value, options, signature, returns):
+    """Put values in place of a signature's constants. An unknown one is an error."""
+    if signature:
+        signature = re.sub(r"=([A-Z_]+)\b", lambda m: f"={DEFAULTS[m[1]]}", signature)
+    return signature, returns
 
 
 def write_pages(folder):

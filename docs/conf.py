@@ -36,7 +36,7 @@ html_title = f"igmtrans {release}"
 
 autosummary_generate = False
 toc_object_entries_show_parents = "hide"
-autodoc_member_order = "bysource"
+autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 numpydoc_show_class_members = False
@@ -53,3 +53,7 @@ if os.environ.get("IGMTRANS_PUBLISH_DOCS"):
         "numpy": ("https://numpy.org/doc/stable", None),
         "synphot": ("https://synphot.readthedocs.io/en/latest", None),
     }
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", api_pages.spell_out_defaults)
