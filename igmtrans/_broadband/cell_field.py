@@ -172,8 +172,10 @@ class Plan:
         depths[RED_CELLS:] += self.thin_depths(draw.keys)
         shift = -self.log_mean.astype(np.float32)[:, None]
         np.subtract(shift, depths, out=depths)
-        # Numbers near underflow are slow.
-        return np.exp(np.clip(depths, -_BRIGHTEST, _BRIGHTEST, out=depths), out=depths)
+        # Numbers near underflow are slow, so darker cells are made black.
+        lit = depths > -_BRIGHTEST
+        np.exp(np.clip(depths, -_BRIGHTEST, _BRIGHTEST, out=depths), out=depths)
+        return np.multiply(depths, lit, out=depths)
 
 
 plan_of = lru_cache(maxsize=16)(Plan)

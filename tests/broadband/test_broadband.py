@@ -146,6 +146,18 @@ def test_nothing_gets_through_beyond_reionisation():
     assert_allclose(bright, 0, atol=1e-3)
 
 
+@pytest.mark.parametrize("z", [3.5, np.linspace(3.5, 3.51, 300)])
+def test_a_band_behind_a_damped_system_is_opaque(z):
+    camera = igm.Photometer(GALAXY, [([3000, 3400] * u.AA, [1, 1])], model=MODEL)
+    n = 300 if np.isscalar(z) else None
+    k = camera.simulate(z, n, rng=1).k_correction(0).value
+    lines = MODEL.sample(z, n, rng=1)
+    walled = np.array([np.any((line.tau > 1e3) & (line.z > 2.8)) for line in lines])
+    assert walled.sum() > 20
+    assert np.isposinf(k[walled]).all()
+    assert np.isfinite(k[~walled]).mean() > 0.5
+
+
 def test_what_is_too_narrow_warns():
     lines = MODEL.sample(3, 2, rng=1)
     camera = igm.Photometer(GALAXY, [([4400, 4420] * u.AA, [1, 1])], model=MODEL)
