@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics import cubic, gauss
 from .._random import substream, uniform
-from .._values import register
+from .._values import is_ours, register
 from .densities import BrokenPowerLaw, Function, RedshiftPowerLaw, draw_redshifts
 from .draw import Draw, overlay
 from .forest_table import Doppler, ForestTable, NearGas
@@ -86,6 +86,20 @@ class ComponentForest(ResolvedForest):
         if "density" in vars(cls):
             for hook in _HOOKS:
                 setattr(cls, hook, getattr(ResolvedForest, hook))
+
+    def _validate(self) -> None:
+        super()._validate()
+        kind = type(self)
+        if is_ours(kind) or kind._draw is not ComponentForest._draw:
+            return
+        parent = next(base for base in kind.__mro__ if is_ours(base))
+        for name in ("density", "column_range"):
+            if name in vars(self) or getattr(kind, name) is not getattr(parent, name):
+                raise TypeError(
+                    f"{parent.__name__} would ignore the {name} of {kind.__name__}. "
+                    f"Define density in the body of {kind.__name__}, even if it only "
+                    "returns super().density(column, z)."
+                )
 
     @abstractmethod
     def _make_components(self) -> list[Component]: ...

@@ -8,7 +8,7 @@ from .densities import Function
 _STEP = 2.0**-9
 # Depths beyond these are clear, or opaque, at any wavelength.
 _CLEAREST, _DARKEST = 1e-8, 1e30
-# The share of systems in the last factor of e, above which a law does not converge.
+# The share of systems in a factor of e at an end, above which a law diverges.
 _MOST_IN_TAIL = 1e-3
 
 
@@ -29,6 +29,11 @@ def depth_quantiles(
     if high > _DARKEST and np.interp(stop - 1, edges, below) < 1 - _MOST_IN_TAIL:
         raise ValueError(
             f"{name} falls too slowly to be integrated to infinite depth. Make it "
-            "steeper than 1 / tau, or set an upper end in depth_range."
+            "at least as steep as tau**-1.1, or set an upper end in depth_range."
+        )
+    if low < _CLEAREST and np.interp(start + 1, edges, below) > _MOST_IN_TAIL:
+        raise ValueError(
+            f"{name} rises too quickly towards zero depth to be integrated. Set the "
+            f"lower end of depth_range to {_CLEAREST:g} or more."
         )
     return np.exp(np.interp(p, below, edges))

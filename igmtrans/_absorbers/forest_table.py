@@ -12,7 +12,7 @@ import numpy as np
 from .._numerics import gauss
 from .._random import uniform
 from .densities import Function
-from .lattice import CELL, Rows, redshift_at
+from .lattice import CELL, Rows, position_of, redshift_at
 
 Density = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -23,6 +23,11 @@ _BINS = 40
 THICK_COLUMN = 1e16
 # A clump's width is a whole number of these parts of a cell.
 CLUMP_STEPS = 64
+# A check for a changed density looks at one bin in this many, at every node.
+_CHECK_STRIDE = 16
+# A check for fine structure samples each cell this often, and sums over so many cells.
+# One step in redshift then errs by at most 3% of the sum.
+_SAMPLES, _STRETCH, _MOST_MISCOUNTED = 8, 17, 0.05
 
 
 class Doppler(NamedTuple):
@@ -128,9 +133,35 @@ class ForestTable:
 
     def is_current(self) -> bool:
         """Tell whether the density still gives the rows that were made from it."""
-        if not (nodes := self.rates.made[::-16]).size:
+        if not (nodes := self.rates.made).size:
             return True
-        return np.allclose(self._rates(nodes), self.rates.at(nodes), rtol=1e-12, atol=0)
+        # Each node tries other bins than the last, so a local change is seen too.
+        tried = nodes[:, None] + np.arange(0, self.columns.size, _CHECK_STRIDE)
+        tried %= self.columns.size
+        log_column, weights = (x.reshape(-1, 2) for x in gauss(self.log_edges, 2))
+        column, z = np.exp(log_column), redshift_at(nodes)
+        values = self._density(column[tried].ravel(), z.repeat(2 * tried.shape[1]))
+        values = values.reshape(*tried.shape, 2) * (weights * column)[tried]
+        now = CELL * (1 + z[:, None]) * (values[..., 0] + values[..., 1])
+        kept = np.take_along_axis(self.rates.at(nodes), tried, axis=1)
+        return np.allclose(now, kept, rtol=1e-12, atol=0)
+
+    def miscounted(self, z: float) -> float | None:
+        """Return a redshift up to `z` at which the nodes miss the density, if any."""
+        cells = int(position_of(z)) + 1
+        gas = redshift_at(np.arange(cells * _SAMPLES + 1) / _SAMPLES)
+        column = np.geomspace(*self.column_range, 13)[1:-1]
+        values = self._density(np.tile(column, gas.size), gas.repeat(column.size))
+        values = values.reshape(gas.size, -1) * (1 + gas[:, None])
+        nodes = values[::_SAMPLES]
+        fine = ((values[:-1] + values[1:]) / 2).reshape(cells, _SAMPLES, -1).mean(1)
+        error = (nodes[:-1] + nodes[1:]) / 2 - fine
+        running = np.pad([fine, error], ((0, 0), (_STRETCH, 0), (0, 0))).cumsum(axis=1)
+        count, wrong = np.abs(running[:, _STRETCH:] - running[:, :-_STRETCH])
+        bad = (wrong > _MOST_MISCOUNTED * count.max(axis=0)).any(axis=0)
+        if not bad.any():
+            return None
+        return float(redshift_at(np.abs(error[:, bad.argmax()]).argmax() + 0.5))
 
     def clump_share(self, nodes: np.ndarray) -> np.ndarray:
         """Return the share of thin absorbers that lie in clumps."""

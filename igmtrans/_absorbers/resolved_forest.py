@@ -1,5 +1,6 @@
 """The base class of forests in which every absorber is drawn, with its lines."""
 
+import warnings
 from abc import abstractmethod
 from functools import cached_property, lru_cache
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._errors import IGMWarning
 from .._values import is_ours, register
 from .draw import Draw
 from .forest_table import Clustering, Doppler, ForestTable, NearGas
@@ -51,8 +53,9 @@ class ResolvedForest(Absorbers):
        \left[1 - e^{-N \sigma(\lambda / (1 + z))}\right]
 
     for hydrogen's cross-section :math:`\sigma`. The density is tabulated every
-    0.025 dex in N and every 1,000 km/s in redshift, to just beyond the source. Finer
-    structure is smoothed over.
+    0.025 dex in N and every 1,000 km/s in redshift, to just beyond the source. So a
+    step in redshift may move by 500 km/s, and a feature only a few of those intervals
+    wide may be missed or overcounted. In redshift, that gets a warning.
 
     Examples
     --------
@@ -121,6 +124,19 @@ class ResolvedForest(Absorbers):
     def _validate(self) -> None:
         self._doppler()
         self._columns()
+
+    def _review(self, z: np.ndarray) -> None:
+        if is_ours(type(self)) or not z.any():
+            return
+        if (where := table_of(self).miscounted(float(z.max()))) is not None:
+            warnings.warn(
+                f"{type(self).__name__}.density changes too quickly near z = "
+                f"{where:.3f}. It is tabulated every 1,000 km/s, so the number of "
+                "absorbers there is wrong by over 5%. Make the feature wider, or list "
+                "its absorbers in a Sightline.",
+                IGMWarning,
+                stacklevel=4,
+            )
 
     def _checked_density(self, column: np.ndarray, z: np.ndarray) -> np.ndarray:
         return call_checked(self.density, f"{type(self).__name__}.density", column, z)

@@ -171,7 +171,11 @@ def mean_depth(table: ForestTable, wave: np.ndarray, z: float) -> np.ndarray:
     """Return the effective depth of a table's gas, with any gas near the source."""
     depth = mean_of(table, True).depth(wave, z)
     if table.near is not None:
-        assert not table.near.replaces
+        if table.near.replaces:
+            raise ValueError(
+                "A PowerLawForest with both its own density and circumgalactic "
+                "segments has no exact mean. Leave out one of the two."
+            )
         source = float(position_of(z))
         cells, own = min(table.near.cells, source), mean_of(table.near.table, True)
         # So thin a layer of gas is uniform.

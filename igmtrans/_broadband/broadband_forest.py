@@ -74,6 +74,9 @@ class BroadbandForest(Absorbers):
     def _validate(self) -> None:
         Population(self.forest).validate()
 
+    def _review(self, z: np.ndarray) -> None:
+        Population(self.forest).review(z)
+
     def _expected(self, z: np.ndarray) -> np.ndarray:
         return sampler_of(table_of(self.forest)).expected(z, thick_only=True)
 

@@ -10,9 +10,15 @@ from .._mean_terms.mean_term import Term
 from .._numerics import gauss
 from .gas import Gas
 
+# A redshift that is many line widths from zero.
+_NEAREST = 1e-3
+
 
 def lyman_alpha_depth(gas: Gas, z: float) -> float:
     """Return the effective Ly-alpha depth of gas at `z`."""
+    # There is no gas below z = 0, so at z = 0 itself half of each line is missing.
+    if gas.forest_varies:
+        z = max(z, _NEAREST)
     # A source 10% further off is clear of the gas, and its Ly-beta is still bluer.
     wave, source = WAVELENGTHS[:1] * (1 + z), np.array([1.1 * (1 + z) - 1])
     return float(gas.depth(wave, source, mean=gas.forest_varies)[0, 0])

@@ -111,6 +111,89 @@ def test_a_changed_density_is_never_answered_from_a_table(monkeypatch):
     assert model.lyman_alpha_depth(2).value == pytest.approx(2 * before.value)
 
 
+class Overdense(Steepening):
+    centre, width, excess = 2.3, 0.05, 0
+
+    def density(self, column, z):
+        inside = abs(z - self.centre) < self.width
+        return super().density(column, z) * (1 + self.excess * inside)
+
+
+@pytest.mark.filterwarnings("ignore:.*changes too quickly")
+def test_a_change_over_a_short_range_is_seen():
+    used = Overdense()
+    for centre in (2.25, 2.3, 2.35, 2.4):
+        used.excess = 0
+        only(used).window_transmission(2.5)
+        fresh = Overdense()
+        for forest in (used, fresh):
+            forest.centre, forest.width, forest.excess = centre, 0.02, 10
+        assert only(used).window_transmission(2.5) == only(fresh).window_transmission(
+            2.5
+        )
+
+
+def test_an_unchanged_density_keeps_its_table():
+    sizes = []
+
+    class Counted(Steepening):
+        def density(self, column, z):
+            sizes.append(z.size)
+            return super().density(column, z)
+
+    model = only(Counted())
+    model.lyman_alpha_depth(2)
+    first = sum(sizes)
+    model.lyman_alpha_depth(2)
+    assert sum(sizes) - first < first / 4
+
+
+@pytest.mark.parametrize("centre", [2.3, 2.303, 2.306])
+def test_a_feature_that_the_table_misses_gets_a_warning(centre):
+    settings = {"centre": centre, "width": 0.002, "excess": 100}
+    model = only(type("Spike", (Overdense,), settings)())
+    with pytest.warns(igm.IGMWarning, match=r"too quickly near z = 2\.[23]"):
+        model.window_transmission(2.5)
+    with pytest.warns(igm.IGMWarning, match="too quickly"):
+        model.broadband().sample(2.5, 1)
+    # It does not matter to a source in front of it, and a single step is harmless.
+    model.sample(2, 1)
+    settings = {"centre": centre + 1, "width": 1, "excess": 100}
+    only(type("Step", (Overdense,), settings)()).sample(2.6, 1)
+
+
+def test_a_published_forest_refuses_what_it_would_ignore():
+    class Law:
+        def density(self, column, z):
+            return column**-2.0
+
+    class Thin(igm.Inoue2014Resolved):
+        column_range = (1e12, 1e17)
+
+    class Cut(Thin):
+        def density(self, column, z):
+            return super().density(column, z)
+
+    with pytest.raises(TypeError, match="ignore the density"):
+        only(type("Mixed", (Law, igm.Inoue2014Resolved), {})())
+    with pytest.raises(TypeError, match="ignore the column_range"):
+        only(Thin())
+    assert only(Cut()).sample(3, 5, rng=1).column_density.value.max() < 1e17
+
+
+def test_own_density_with_circumgalactic_segments_has_no_mean():
+    law = [igm.PowerLaw(13, 21, beta=1.381, log_amplitude=6.716, gamma=1)]
+    own = type("Own", (igm.PowerLawForest,), {"density": lambda _, n, z: n**-2.0})
+    with pytest.raises(ValueError, match="no exact mean"):
+        only(own(law, law, cgm_velocity=700 * KM_S)).window_transmission(3)
+
+
+def test_the_forests_depth_is_whole_at_zero_redshift():
+    found = igm.IGMTransmission.preset("inoue2014_resolved").lyman_alpha_depth(0)
+    formula = igm.IGMTransmission.preset("inoue2014").lyman_alpha_depth(0)
+    assert found.value == pytest.approx(formula.value, rel=0.05)
+
+
 def test_a_subclass_of_a_published_forest_may_change_its_density():
     class Doubled(igm.Inoue2014Resolved):
         def density(self, column, z):
@@ -199,6 +282,12 @@ class TestDepthDensity:
         model = only(type("Flat", (Bump,), {"depth_density": lambda _, t: 1 / t})())
         with pytest.raises(ValueError, match="depth_range"):
             model.sample(3, 10)
+
+    @pytest.mark.parametrize("slope", [-1.5, -0.9])
+    def test_a_law_that_piles_up_at_zero_depth_is_refused(self, slope):
+        hooks = {"depth_density": lambda _, t: t**slope, "depth_range": (0, 10)}
+        with pytest.raises(ValueError, match="lower end of depth_range"):
+            only(type("Piled", (Bump,), hooks)()).sample(3, 10)
 
 
 def test_functions_that_are_not_vectorised_are_refused():
