@@ -5,7 +5,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from .._values import Model, register
+from .._values import Model, is_ours, register
 from .draw import Draw
 
 # The Lyman limit in Å, as the papers on Lyman limit systems round it.
@@ -93,6 +93,10 @@ class Absorbers(Model, ABC):
             "sightlines with simulate, and take the covariance of their fluxes."
         )
 
+    def _evolves_smoothly(self) -> bool:
+        """Tell whether it is known to have no step or bump in redshift."""
+        return is_ours(type(self))
+
     def _line_step(self) -> float | None:
         """Return a step in ln(wavelength) that resolves its lines, if it has any."""
         return None
@@ -118,5 +122,6 @@ class Population:
         self.breaks = absorbers._breaks
         self.incidence = absorbers._incidence
         self.covariance = absorbers._covariance
+        self.evolves_smoothly = absorbers._evolves_smoothly
         self.line_step = absorbers._line_step
         self.field = absorbers._field

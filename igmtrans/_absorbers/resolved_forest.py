@@ -55,7 +55,8 @@ class ResolvedForest(Absorbers):
     for hydrogen's cross-section :math:`\sigma`. The density is tabulated every
     0.025 dex in N and every 1,000 km/s in redshift, to just beyond the source. So a
     step in redshift may move by 500 km/s, and a feature only a few of those intervals
-    wide may be missed or overcounted. In redshift, that gets a warning.
+    wide may be missed or overcounted. In redshift, that gets a warning. The mean also
+    blurs a feature by about 500 km/s more than sightlines do.
 
     Examples
     --------

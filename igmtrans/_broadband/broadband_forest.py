@@ -112,6 +112,9 @@ class BroadbandForest(Absorbers):
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         return Population(self.forest).incidence(z, tau)
 
+    def _evolves_smoothly(self) -> bool:
+        return Population(self.forest).evolves_smoothly()
+
     def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
         cells = int(cell_of(np.array(blue), z)) + 1
         edges = np.append(cell_edges(z), 0)[cells::-1]

@@ -30,17 +30,25 @@ def cell_of(wave: np.ndarray, z: float) -> np.ndarray:
     return np.clip(cell, -1, MOST_CELLS - 1).astype(np.intp)
 
 
-def warn_if_narrow(what: str, blue: np.ndarray, widths: np.ndarray, z: float) -> None:
-    """Warn of `widths` in ln(wavelength) that start at `blue`, in the forest of `z`."""
+def warn_if_narrow(
+    what: str, blue: np.ndarray, widths: np.ndarray, z: float, formula: bool = False
+) -> None:
+    """Warn of `widths` in ln(wavelength) that start at `blue`, in the forest of `z`.
+
+    The `formula` for a covariance is a broadband one even for a resolved model.
+    """
+    kind, fix = "a broadband model", "Use"
+    if formula:
+        kind, fix = "the covariance's formula", "Draw sightlines from"
     narrow = (widths * LIGHT_SPEED < _NARROWEST) & (blue < LYMAN_ALPHA * (1 + z))
     if narrow.any():
         warnings.warn(
             f"{what} is only {widths[narrow].min() * LIGHT_SPEED:,.0f} km/s wide, too "
-            "narrow for a broadband model, which has no single lines. The mean is "
-            "right, but the scatter holds only above 3,000 km/s. Use a resolved model, "
-            "such as 'calibrated2026_resolved'.",
+            f"narrow for {kind}, which has no single lines. The mean is right, but the "
+            f"scatter holds only above 3,000 km/s. {fix} a resolved model, such as "
+            "'calibrated2026_resolved'.",
             IGMWarning,
-            stacklevel=5,
+            stacklevel=4 if formula else 5,
         )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._absorbers.draw import Draw
 from .._absorbers.lattice import CELL, position_of, redshift_at
+from .._absorbers.population import Population
 from .._broadband.broadband_forest import node_of
 from .._numerics import blocks, cubic, groups, newton
 from .._transmission.gas import Gas
@@ -25,7 +26,7 @@ from .narrow_features import may_hide, unseen_flux
 _LAYERS, _CUTS, _DEPTH = 6, 4, 3
 # The step of a catalogue's grid in ln(wavelength).
 _STEP = 2.0**-11
-# The forest's mean is found at every so many nodes, and is cubic between them.
+# A smooth forest's mean is found at every so many nodes, and is cubic between them.
 _STRIDE = 4
 # Those nodes see the bands moved by less than this factor.
 _REACH = 1.05
@@ -176,12 +177,14 @@ def _exact(
 
 
 class _ForestMean:
-    """The forest's mean depth, which at one rest wavelength is smooth in redshift."""
+    """The forest's mean depth, interpolated in redshift if it is smooth in that."""
 
     def __init__(self, engine: Engine, gas: Gas) -> None:
         self._gas = gas._replace(terms=())
         self._blue = min(band.wave[0] for band in engine.bands) / _REACH
         self._red = max(band.wave[-1] for band in engine.bands) * _REACH
+        assert gas.absorbers is not None
+        self._smooth = Population(gas.absorbers).evolves_smoothly()
         self._at = lru_cache(maxsize=8)(self._tabulate)
 
     def _tabulate(self, node: float) -> tuple[np.ndarray, np.ndarray]:
@@ -193,6 +196,10 @@ class _ForestMean:
         self, node: float, rest: np.ndarray, positions: np.ndarray
     ) -> np.ndarray:
         """Return it at `rest` wavelengths, for sources at `positions` near a node."""
+        if not self._smooth:
+            return self._gas.stretched_depth(
+                rest * (1 + redshift_at(positions[0])), redshift_at(positions), True
+            )
         first = max(node // _STRIDE - 1, 0)
         total = np.zeros((positions.size, rest.size))
         for i, share in enumerate(cubic(np.eye(4), positions / _STRIDE - first)):

@@ -21,11 +21,11 @@ _MARGIN = 12
 _BLOCK = 2**17
 
 
-def warn_of_narrow_bands(engine: Engine, z: np.ndarray) -> None:
+def warn_of_narrow_bands(engine: Engine, z: np.ndarray, formula: bool = False) -> None:
     """Warn of each band that is too narrow for broadband sightlines to `z`."""
     for band, response in zip(engine.bands, engine.responses, strict=True):
         what, width = f"The band {band.name!r}", np.array([response.width])
-        warn_if_narrow(what, band.wave[:1], width, float(z.max(initial=0)))
+        warn_if_narrow(what, band.wave[:1], width, float(z.max(initial=0)), formula)
 
 
 class CellWeights:

@@ -17,6 +17,7 @@ from .._spectra import load_spectrum
 from .._transmission.gas import gas_of
 from .._transmission.igm_transmission import IGMTransmission
 from . import flux_scatter, mean_flux
+from .broadband_flux import warn_of_narrow_bands
 from .distance import distance_modulus
 from .instrument import DEFAULT_MODEL, Instrument
 from .labels import labelled
@@ -137,6 +138,8 @@ class TemplateGrid(Instrument[dict[str, Photometry]]):
 
         No sightline is drawn, so there is no seed and no sampling noise. The result is
         positive semi-definite, and is zero if the model's sightlines are all alike.
+        In a forest that varies, a band narrower than 3,000 km/s gets a warning, even
+        if the model is resolved.
 
         Parameters
         ----------
@@ -167,6 +170,8 @@ class TemplateGrid(Instrument[dict[str, Photometry]]):
         (1, 3, 2, 2)
         """
         z, runner = source_redshifts(z), Runner(workers, executor)
+        if gas_of(self._model).forest_varies:
+            warn_of_narrow_bands(self._engine, known(z), formula=True)
         return self._moment(2, flux_scatter.covariance, z, runner, progress)
 
     def _moment(

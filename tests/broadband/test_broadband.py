@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from independent import magnitudes, only
+from independent import Steepening, magnitudes, only
 from numpy.testing import assert_allclose, assert_array_equal
 
 import igmtrans as igm
@@ -174,6 +174,30 @@ def test_what_is_too_narrow_warns():
         camera.observe_mean(3)
         camera.simulate(2, 2)
         MODEL.binned_transmission([4400, 4401] * u.AA, 3)
+
+
+@pytest.mark.parametrize("name", ["calibrated2026", "calibrated2026_resolved"])
+def test_the_covariance_of_a_narrow_band_warns(name):
+    grid = igm.TemplateGrid([GALAXY], [([4400, 4420] * u.AA, [1, 1])], model=name)
+    with pytest.warns(igm.IGMWarning, match="too narrow.*Draw sightlines") as caught:
+        grid.flux_covariance([2, 3])
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        grid.flux_covariance(2)
+        grid.flux_cube(3)
+
+
+def test_a_catalogue_follows_a_bump_in_a_users_forest():
+    class Cluster(Steepening):
+        def density(self, column, z):
+            bump = 10 * np.exp(-(((z - 3) / 0.02) ** 2) / 2)
+            return super().density(column, z) * (1 + bump)
+
+    model = only(Cluster()).broadband()
+    camera = igm.Photometer(GALAXY, ["lsst_u", "lsst_g"], model=model)
+    lines = model.sample([2.98, 3.013, 3.04], rng=1)
+    alone = np.transpose([magnitudes(camera.observe(line)) for line in lines])
+    assert_allclose(magnitudes(camera.observe(lines)), alone, atol=1e-3)
 
 
 def test_sightlines_need_their_own_model():
