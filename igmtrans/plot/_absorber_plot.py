@@ -5,9 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from .. import _checks
+from .._absorbers.forest_table import THICK_COLUMN
+from .._absorbers.hydrogen import LIMIT_CROSS_SECTION
 from .._absorbers.population import Population
 from .._analysis.arguments import instance
-from .._sightlines.containers import Sightlines
+from .._sightlines.containers import Sightlines, bundle_of
 from . import _style
 
 
@@ -49,6 +51,12 @@ def absorber_counts(
     instance(sightlines, Sightlines, "sightlines")
     bins = _checks.count(bins, "bins")
     tau_min = _checks.parameter(tau_min, "tau_min", above=0)
+    least = LIMIT_CROSS_SECTION * THICK_COLUMN
+    if bundle_of(sightlines).draw.keys is not None and tau_min < 0.999 * least:
+        raise ValueError(
+            f"Broadband sightlines list only absorbers with a depth above {least:.2g}, "
+            f"but tau_min is {tau_min:g}. Raise it, or use a resolved model."
+        )
     sources = np.broadcast_to(sightlines.z_source, len(sightlines))
     if not sources.any():
         raise ValueError("There is nothing to count: give sightlines to above z = 0.")

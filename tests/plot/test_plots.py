@@ -262,3 +262,10 @@ def test_cdf_leaves_out_masked_redshifts(ax, camera):
     plot.color_cdf(result, 1, 2, ax=ax)
     assert ax.lines[0].get_ydata().tolist() == [0, 0.5, 1]
     assert entries(ax) == ["2 sightlines"]
+
+
+def test_absorbers_that_broadband_sightlines_do_not_list_are_not_counted(ax):
+    lines = igm.IGMTransmission.preset("calibrated2026").sample(2, 20, rng=1)
+    with pytest.raises(ValueError, match=r"above 0\.063"):
+        plot.absorber_counts(lines, tau_min=0.01, ax=ax)
+    assert plot.absorber_counts(lines, tau_min=0.063, ax=ax).lines
