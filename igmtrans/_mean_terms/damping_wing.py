@@ -134,16 +134,16 @@ class DampingWing(BatchTerm):
 
     def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None:
         y, near = wave / _LYMAN_ALPHA, 1 + self.z_end
-        for i in np.flatnonzero(z > self.z_end):
-            far = self._edge(float(z[i]))
-            if far <= near:
+        for i, source in enumerate(z.tolist()):
+            if source <= self.z_end or (far := self._edge(source)) <= near:
                 continue
             start = np.searchsorted(y, near)
             wing, stop = np.searchsorted(y, [far, _WING_END * far], "right")
             tau[i, start:wing] += self._depth_today * y[start:wing] ** 1.5
             red = y[wing:stop]
-            shape = (red / far) ** 1.5 * (_integral(far / red) - _integral(near / red))
-            shape = np.clip(_DAMPING / np.pi * shape, 0, 1)
+            upper, lower = _integral(np.array([[far], [near]]) / red)
+            shape = _DAMPING / np.pi * ((red / far) ** 1.5 * (upper - lower))
+            shape = np.minimum(np.maximum(shape, 0), 1)
             tau[i, wing:stop] += self._depth_today * far**1.5 * shape
 
     def breaks(self, z: float) -> np.ndarray:
@@ -166,5 +166,6 @@ def _integral(x: np.ndarray) -> np.ndarray:
     """Return the integral of t^4.5 / (1 - t)^2 from 0 to `x`."""
     x = np.minimum(x, 1 - 1e-15)
     root = np.sqrt(x)
-    series = x**4 / (1 - x) + 9 / 7 * x**3 + 9 / 5 * x**2 + 3 * x + 9
+    square = x * x
+    series = square * (square / (1 - x) + 9 / 7 * x + 9 / 5) + 3 * x + 9
     return root * series - 9 * np.arctanh(root)

@@ -22,6 +22,8 @@ _TURNOVER = 18.5
 _FOREST_BREAKS, _DAMPED_BREAK = (2.2, 5.7), 3
 # The continuum's coefficients for gas below, between and above those breaks.
 _LOW, _MIDDLE, _HIGH = 0.3248, 0.02545, 5.221e-4
+_FOREST_FACTORS = np.array([-_LOW, _MIDDLE, _HIGH])
+_FOREST_POWERS = np.array([-0.9, 1.6, 3.4])
 _DAMPED_LOW, _DAMPED_HIGH = (0.2113, 0.07661, 0.1347), (0.04696, 0.01779, 0.02916)
 # Those that join the pieces, where the light was absorbed on both sides of a break.
 _LOW_TO_MIDDLE, _LOW_TO_HIGH, _MIDDLE_TO_HIGH = 0.2496, 0.0314, 0.2182
@@ -119,9 +121,7 @@ class InoueContinuum(Continuum):
 def _forest(x: np.ndarray, s: np.ndarray) -> np.ndarray:
     # Each case of the paper is (a function of s) x^2.1 plus a function of x.
     case = np.searchsorted(_FOREST_BREAKS, s[:, 0], "right")
-    factor = np.choose(
-        case[:, None], [-_LOW * s**-0.9, _MIDDLE * s**1.6, _HIGH * s**3.4]
-    )
+    factor = _FOREST_FACTORS[case, None] * s ** _FOREST_POWERS[case, None]
     first, second = _FOREST_BREAKS
     common, near, middle = x**2.1, _LOW * x**1.2, -_MIDDLE * x**3.7
     far = np.where(x < second, _MIDDLE_TO_HIGH * common + middle, -_HIGH * x**5.5)

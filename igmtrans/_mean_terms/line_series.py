@@ -55,7 +55,7 @@ class _Table:
         self, tau: np.ndarray, log_wave: np.ndarray, cuts: np.ndarray, ends: np.ndarray
     ) -> None:
         # The coefficients are constant over each run of pixels between these bounds.
-        bounds = np.unique(np.concatenate([[0], cuts[cuts < ends[-1]], ends]))
+        bounds = np.sort(np.concatenate([[0], cuts[cuts < ends[-1]], ends]))
         starts, runs = bounds[:-1], bounds[1:] - bounds[:-1]
         rank = ends.size - ends.searchsorted(starts, "right")
         found = self._coefficients[:, rank, cuts.searchsorted(starts, "right")]
