@@ -14,7 +14,7 @@ from .. import _checks, _cosmology
 from .._errors import Argument, IGMWarning, worded
 from .._filters import load_filter
 from .._spectra import load_spectrum
-from .._transmission.igm_transmission import IGMTransmission
+from .._transmission.igm_transmission import IGMTransmission, model_from
 from .._values import references_of
 from . import mean_flux
 from .band_integrals import NO_GAS, Engine
@@ -39,13 +39,7 @@ class Setup:
         vega: Any,
         cosmology: Any,
     ) -> None:
-        if isinstance(model, str):
-            model = IGMTransmission.preset(model)
-        if not isinstance(model, IGMTransmission):
-            raise TypeError(
-                f"model must be an IGMTransmission or a preset's name, not "
-                f"{model!r:.60}. For no IGM, call observe_intrinsic."
-            )
+        model = model_from(model, "For no IGM, call observe_intrinsic.")
         if str(system).lower() not in _SYSTEMS:
             raise ValueError(_checks.unknown("system", system, _SYSTEMS.values()))
         self._model, self._system = model, _SYSTEMS[system.lower()]

@@ -16,7 +16,7 @@ from .._sightlines.containers import Sightline, Sightlines, drawn
 from .._sightlines.sampling import Request
 from . import averaging
 from .gas import Gas
-from .igm_transmission import IGMTransmission
+from .igm_transmission import IGMTransmission, model_from
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -215,13 +215,7 @@ def optical_depth_distribution(
 
 def _forest_of(model: IGMTransmission | str) -> Gas:
     """Return the parts of a model that make its Ly-alpha forest."""
-    if isinstance(model, str):
-        model = IGMTransmission.preset(model)
-    if not isinstance(model, IGMTransmission):
-        raise TypeError(
-            "model must be an IGMTransmission or the name of a preset, not "
-            f"{model!r:.60}. Give sightlines as sightlines=."
-        )
+    model = model_from(model, "Give sightlines as sightlines=.")
     gas = Gas.of(model.absorbers, [model.forest] if model.forest else [])
     if not gas.terms and not gas.forest_varies:
         raise ValueError("This model has no forest to measure.")

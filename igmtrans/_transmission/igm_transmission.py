@@ -525,3 +525,15 @@ class IGMTransmission(Model):
         world = _cosmology.resolve(cosmology)
         each = np.vectorize(lambda x: diagnostics.mean_free_path(gas, x, world), "d")
         return each(_checks.redshifts(z)) << u.Mpc
+
+
+def model_from(model: IGMTransmission | str, advice: str = "") -> IGMTransmission:
+    """Return a model that is given as itself or by the name of a preset."""
+    if isinstance(model, str):
+        return IGMTransmission.preset(model)
+    if not isinstance(model, IGMTransmission):
+        raise TypeError(
+            "model must be an IGMTransmission or a preset's name, not "
+            f"{model!r:.60}. {advice}".rstrip()
+        )
+    return model

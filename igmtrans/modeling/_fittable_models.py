@@ -10,7 +10,7 @@ from .._mean_terms import voigt_absorber
 from .._mean_terms.damping_wing import DampingWing
 from .._mean_terms.voigt_absorber import DOPPLER_RANGE, LOG_COLUMN_RANGE
 from .._transmission.gas import gas_of
-from .._transmission.igm_transmission import IGMTransmission
+from .._transmission.igm_transmission import IGMTransmission, model_from
 from ._absorption_model import AbsorptionModel
 from ._plain_parameter import PlainParameter
 
@@ -58,14 +58,7 @@ class Transmission1D(AbsorptionModel):
     def __init__(
         self, z: float, model: IGMTransmission | str = "inoue2014", **kwargs: object
     ) -> None:
-        if isinstance(model, str):
-            model = IGMTransmission.preset(model)
-        if not isinstance(model, IGMTransmission):
-            raise TypeError(
-                "model must be an IGMTransmission or a preset's name, "
-                f"not {model!r:.60}."
-            )
-        self._igm = model
+        self._igm = model_from(model)
         super().__init__(z, **kwargs)
 
     @property
