@@ -8,10 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from .. import _checks
-from .._analysis.arguments import instance
 from .._sightlines.containers import Sightline, Sightlines
 from .._transmission.gas import gas_of
-from .._transmission.igm_transmission import IGMTransmission
+from .._transmission.igm_transmission import IGMTransmission, model_from
 from . import _style
 
 _REST_RANGE = (600, 1300)  # Angstrom
@@ -88,9 +87,7 @@ def transmission(
     >>> ax = igm.plot.transmission(igm.IGMTransmission(), 3, ax=Figure().subplots())
     >>> ax.figure.savefig("transmission.png")
     """
-    if isinstance(model, str):
-        model = IGMTransmission.preset(model)
-    instance(model, IGMTransmission, "model")
+    model = model_from(model)
     most, few, pixel = _defaults(model)
     n = _checks.count(most if n is None else n, "n", 0)
     singles = _checks.count(few if singles is None else singles, "singles", 0)
