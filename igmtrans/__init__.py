@@ -56,6 +56,9 @@ _register(HostAbsorber)
 
 # These wait until they are used, because synphot takes a second to import.
 _LAZY = {
+    "Calibrated2027": "_forest.calibrated",
+    "Helium": "_terms.helium",
+    "ProximityZone": "_forest.proximity",
     "EscapeFraction": "_analysis.escape",
     "Photometer": "_photometry.photometer",
     "Photometry": "_photometry.result",

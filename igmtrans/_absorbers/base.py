@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from enum import Enum, auto
 from typing import ClassVar, Protocol
 
@@ -59,12 +60,16 @@ class Absorbers(Model, ABC):
         for. A model refuses a mean term that stands for the same gas.
     lyman_limit : float
         The wavelength of the Lyman limit in Å, as the population rounds it.
+    continuum_power : float
+        Below its Lyman limit, an absorber's optical depth goes as this power of the
+        wavelength. By default it is 3; hydrogen's true cross-section is nearer 2.75.
     """
 
     is_random: ClassVar[bool] = True
     is_resolved: ClassVar[bool] = False
     gas_included: ClassVar[frozenset[str]] = frozenset()
     lyman_limit: ClassVar[float] = ROUNDED_LIMIT
+    continuum_power: ClassVar[float] = 3.0
     _kind: ClassVar[Kind] = Kind.SYSTEMS
 
     def _validate(self) -> None:
@@ -87,6 +92,13 @@ class Absorbers(Model, ABC):
         Absorbers below ``z_range[0]`` may be left out. ``z_range[1]`` is the highest
         source of the whole run, so that every chunk makes the same tables.
         """
+
+    def _as_seen(self, draw: Draw, z: np.ndarray) -> Draw:
+        """Return listed absorbers as they absorb the light of sources at `z`.
+
+        `z` has the shape () or (n,). A source may ionise the absorbers near it.
+        """
+        return replace(draw, continuum_power=self.continuum_power)
 
     @abstractmethod
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:

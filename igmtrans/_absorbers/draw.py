@@ -23,7 +23,8 @@ class Draw:
 
     A broadband sightline lists only its thick absorbers. It has one of the n `keys`,
     which seeds the random numbers of its thin gas. `parameters` are what a model's
-    random terms drew, with a row for each sightline.
+    random terms drew, with a row for each sightline. Below its Lyman limit, an
+    absorber's optical depth goes as the `continuum_power` of the wavelength.
     """
 
     counts: np.ndarray
@@ -33,6 +34,7 @@ class Draw:
     doppler: np.ndarray | None = None
     keys: np.ndarray | None = None
     parameters: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    continuum_power: float = field(default=3.0, kw_only=True)
 
     @classmethod
     def empty(cls, n: int) -> "Draw":
@@ -77,7 +79,7 @@ class Draw:
             where = np.repeat(shift, counts) + np.arange(counts.sum())
         keys = None if self.keys is None else self.keys[rows]
         parameters = {name: array[rows] for name, array in self.parameters.items()}
-        return Draw.of(counts, [x[where] for x in self.values], keys, parameters)
+        return self._with(counts, [x[where] for x in self.values], keys, parameters)
 
     def keep(self, mask: np.ndarray) -> "Draw":
         """Return the same sightlines with only the absorbers in `mask`."""
@@ -86,7 +88,23 @@ class Draw:
             return self
         counts = self.counts - np.diff(np.searchsorted(dropped, self.offsets))
         values = [array[mask] for array in self.values]
-        return Draw.of(counts, values, self.keys, self.parameters)
+        return self._with(counts, values, self.keys, self.parameters)
+
+    def _with(
+        self,
+        counts: np.ndarray,
+        values: Sequence[np.ndarray],
+        keys: np.ndarray | None,
+        parameters: dict[str, np.ndarray],
+    ) -> "Draw":
+        """Return other sightlines, whose continuum has the same power."""
+        z, tau, column, doppler = (*values, None, None)[:4]
+        assert z is not None
+        assert tau is not None
+        arrays = counts, z, tau, column, doppler, keys
+        return Draw(
+            *arrays, parameters=parameters, continuum_power=self.continuum_power
+        )
 
 
 def concatenate(draws: Sequence[Draw]) -> Draw:

@@ -126,6 +126,10 @@ class Gas(NamedTuple):
                 row += RandomTermMean(random_term, source, rest).depth(wave)
         return tau
 
+    def as_seen(self, draw: Draw, z: np.ndarray) -> Draw:
+        """Return listed absorbers as they absorb the light of sources at `z`."""
+        return draw if self.absorbers is None else self.absorbers._as_seen(draw, z)
+
     def random_depth(self, wave: np.ndarray, z: np.ndarray, draw: Draw) -> np.ndarray:
         """Return the random terms' optical depth by sightline and wavelength.
 

@@ -26,7 +26,7 @@ from .._values import Model, references_of, register
 from . import averaging
 from .curves import Wavelengths, tabulation
 from .gas import KNOWN_ABSORBER, Gas, check_double_counting
-from .presets import PRESETS
+from .presets import parts_of
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -154,14 +154,7 @@ class IGMTransmission(Model):
         >>> igm.IGMTransmission.preset("madau1995", n_lines=4).forest
         MadauForest(n_lines=4)
         """
-        if (entry := PRESETS.get(str(name).lower())) is None:
-            raise ValueError(_checks.unknown("preset", name, PRESETS))
-        if unknown := sorted(parameters.keys() - entry.parameters):
-            raise TypeError(
-                f"The preset {name!r} has no parameter {unknown[0]!r}. To change a "
-                "part of it, use dataclasses.replace on the model."
-            )
-        absorbers, forest, diffuse, *own = entry.parts(**parameters)
+        absorbers, forest, diffuse, *own = parts_of(name, **parameters)
         own += extra if isinstance(extra, list | tuple) else [extra]
         return cls(absorbers, forest=forest, diffuse=diffuse, extra=own)
 

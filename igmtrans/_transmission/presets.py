@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+from .. import _checks
 from .._absorbers.lls import Meiksin2006
 from .._forest.broadband import BroadbandForest
 from .._forest.calibrated import Calibrated2026
@@ -97,6 +98,18 @@ PRESETS = {
         _CALIBRATED,
     ),
 }
+
+
+def parts_of(name: str, **parameters: Any) -> tuple[Any, ...]:
+    """Return a preset's absorbers, forest, diffuse gas, and any extra terms."""
+    if (entry := PRESETS.get(str(name).lower())) is None:
+        raise ValueError(_checks.unknown("preset", name, PRESETS))
+    if unknown := sorted(parameters.keys() - entry.parameters):
+        raise TypeError(
+            f"The preset {name!r} has no parameter {unknown[0]!r}. To change a "
+            "part of it, use dataclasses.replace on the model."
+        )
+    return entry.parts(**parameters)
 
 
 def list_presets() -> dict[str, Preset]:
