@@ -102,14 +102,29 @@ PRESETS = {
 
 def parts_of(name: str, **parameters: Any) -> tuple[Any, ...]:
     """Return a preset's absorbers, forest, diffuse gas, and any extra terms."""
+    return _entry_for(name, parameters).parts(**parameters)
+
+
+def members_of(name: str, **parameters: Any) -> list[tuple[Any, ...]]:
+    """Return the parts, as in `parts_of`, of each member of a preset's ensemble."""
+    _entry_for(name, parameters)
+    raise ValueError(f"The preset {name!r} has no ensemble.")
+
+
+def _entry_for(name: str, parameters: dict[str, Any]) -> _Entry:
+    """Return the preset of this name, if it takes all the `parameters`."""
     if (entry := PRESETS.get(str(name).lower())) is None:
         raise ValueError(_checks.unknown("preset", name, PRESETS))
-    if unknown := sorted(parameters.keys() - entry.parameters):
-        raise TypeError(
-            f"The preset {name!r} has no parameter {unknown[0]!r}. To change a "
-            "part of it, use dataclasses.replace on the model."
-        )
-    return entry.parts(**parameters)
+    if not (unknown := sorted(parameters.keys() - entry.parameters)):
+        return entry
+    if "absorbers" in unknown:
+        # Replacing a preset's absorbers would keep its forest=None, and lose that gas.
+        unknown, advice = ["absorbers"], "For your own, use IGMTransmission(absorbers)."
+    elif unknown[0] in ("forest", "diffuse"):
+        advice = f"For your own, use IGMTransmission(absorbers, {unknown[0]}=term)."
+    else:
+        advice = f"Its own parameters are: {', '.join(entry.parameters) or 'none'}."
+    raise TypeError(f"The preset {name!r} has no parameter {unknown[0]!r}. {advice}")
 
 
 def list_presets() -> dict[str, Preset]:
