@@ -68,24 +68,29 @@ _TABLE_END, _TABLE_STEP = 128, 2.0**-8
 _PROFILE_BLOCK, _BLOCK = 40_000, 2**14
 
 
-def cross_section(rest: np.ndarray, b: float) -> np.ndarray:
+def cross_section(rest: np.ndarray, b: float, power: float = 3) -> np.ndarray:
     """Return an atom's whole cross-section in cm^2, lines and continuum.
 
     `rest` is a 1-D array of wavelengths in Å in the atom's frame, in any order, and
-    `b` is the Doppler parameter in km/s. The result has the shape of `rest`.
+    `b` is the Doppler parameter in km/s. The continuum goes as the wavelength to this
+    `power`. The result has the shape of `rest`.
     """
-    return line_cross_section(rest, b) + continuum_cross_section(rest)
+    return line_cross_section(rest, b) + continuum_cross_section(rest, power=power)
 
 
 def continuum_cross_section(
-    rest: np.ndarray, edge: float = CONTINUUM_EDGE
+    rest: np.ndarray, edge: float = CONTINUUM_EDGE, power: float = 3
 ) -> np.ndarray:
     """Return the continuum's cross-section in cm^2, at `rest` in Å of any shape.
 
     With ``edge=LIMIT`` it leaves out the merged lines, and is photoionisation alone.
     """
-    ratio = rest / LIMIT
-    return LIMIT_CROSS_SECTION * ratio * ratio * ratio * (rest < edge)
+    return LIMIT_CROSS_SECTION * raised(rest / LIMIT, power) * (rest < edge)
+
+
+def raised(x: np.ndarray, power: float) -> np.ndarray:
+    """Return ``x**power``; a cube is several times quicker as a product."""
+    return x * x * x if power == 3 else x**power
 
 
 def line_cross_section(rest: np.ndarray, b: float) -> np.ndarray:

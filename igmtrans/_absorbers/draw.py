@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._checks import parameter
 from .._numerics import offsets_of
 
 # With this many absorbers each, sightlines are quicker to merge one at a time.
@@ -107,6 +108,12 @@ class Draw:
         )
 
 
+def checked_power(power: float) -> float:
+    """Return a population's `continuum_power`, if the tables can hold it."""
+    note = ", the power of the wavelength in the Lyman continuum,"
+    return parameter(power, "continuum_power", least=2, most=4, note=note)
+
+
 def concatenate(draws: Sequence[Draw]) -> Draw:
     """Return the sightlines of `draws`, one after another."""
     if len(draws) == 1:
@@ -118,7 +125,8 @@ def concatenate(draws: Sequence[Draw]) -> Draw:
         name: np.concatenate([draw.parameters[name] for draw in draws])
         for name in draws[0].parameters
     }
-    return Draw.of(counts, values, np.concatenate(keys) if keys else None, parameters)
+    joined_keys = np.concatenate(keys) if keys else None
+    return draws[0]._with(counts, values, joined_keys, parameters)
 
 
 def overlay(draws: Sequence[Draw]) -> Draw:

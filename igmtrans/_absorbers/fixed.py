@@ -13,7 +13,7 @@ from .. import _checks
 from .._errors import warn
 from .._values import register
 from .base import Absorbers
-from .draw import Draw
+from .draw import Draw, checked_power
 
 # The depth of 2e20 cm^-2, from which a system has a damped Ly-alpha line.
 _DAMPED = 1260
@@ -105,6 +105,9 @@ class FixedAbsorbers(Absorbers):
         """The Lyman-limit depth at each of them."""
         return np.asarray(self.tau)
 
+    def _validate(self) -> None:
+        checked_power(self.continuum_power)
+
     def _warn_if_invalid(self, z: np.ndarray) -> None:
         nearest = z.min(initial=np.inf)
         if behind := np.count_nonzero(self._z > nearest):
@@ -133,10 +136,10 @@ class FixedAbsorbers(Absorbers):
         return Draw(counts, self._z[which], self._tau[which])
 
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
-        edges = self._breaks(z)
-        strength = self._tau[: edges.size] / edges**3
+        edges, power = self._breaks(z), self.continuum_power
+        strength = self._tau[: edges.size] / edges**power
         redder = np.append(np.cumsum(strength[::-1])[::-1], 0)
-        return redder[np.searchsorted(edges, wave, "right")] * wave**3
+        return redder[np.searchsorted(edges, wave, "right")] * wave**power
 
     def _breaks(self, z: float) -> np.ndarray:
         return self.lyman_limit * (1 + self._z[self._z <= z])

@@ -16,7 +16,7 @@ from .._numerics import gauss
 from .._random import uniform
 from .._values import is_ours, register
 from .base import THICK_GAS, Absorbers
-from .draw import Draw
+from .draw import Draw, checked_power
 from .lls_moments import continuum_covariance, continuum_depth
 from .poisson import (
     Function,
@@ -53,11 +53,13 @@ class LLSDistribution(Absorbers):
     depth_range : tuple of float
         The least and greatest depth that `depth_density` covers; by default 1 and
         infinity.
+    continuum_power : float
+        The power p in the formula below, from 2 to 4; by default 3.
 
     Notes
     -----
     The number of systems on a sightline is Poisson. One at :math:`z_i` adds the depth
-    :math:`\tau_i [\lambda / 912 (1 + z_i)]^3` below its Lyman limit, for
+    :math:`\tau_i [\lambda / 912 (1 + z_i)]^p` below its Lyman limit, for
     :math:`\lambda` in Å, and has no lines.
 
     Examples
@@ -221,6 +223,7 @@ class LLSDistribution(Absorbers):
 
     def _validate(self) -> None:
         _checks.parameter(self.beta, "beta", above=1)
+        checked_power(self.continuum_power)
         ends = _checks.numbers(self.depth_range, "depth_range")
         if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
             raise ValueError(
@@ -268,12 +271,17 @@ class LLSDistribution(Absorbers):
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         count = self._count_and_inverse(z)[0]
         return continuum_depth(
-            wave / self.lyman_limit, z, count, *self._depth_quadrature()
+            wave / self.lyman_limit,
+            z,
+            count,
+            *self._depth_quadrature(),
+            self.continuum_power,
         )
 
     def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
         count, limit = self._count_and_inverse(z)[0], self.lyman_limit * (1 + z)
-        return continuum_covariance(count, self._depth_quadrature(), limit, z, blue)
+        depths, power = self._depth_quadrature(), self.continuum_power
+        return continuum_covariance(count, depths, limit, z, blue, power)
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         # Bisection finds the fraction of systems that are thinner than `tau`.

@@ -66,7 +66,7 @@ def _convolve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _continuum_kernel(law: bytes, span: int) -> tuple[float, np.ndarray]:
+def _continuum_kernel(law: bytes, span: int, power: float) -> tuple[float, np.ndarray]:
     """Return K at an absorber's edge, and K less that in each step to the blue.
 
     `law` holds the depths and weights of the quadrature, as bytes that can be a key.
@@ -74,13 +74,18 @@ def _continuum_kernel(law: bytes, span: int) -> tuple[float, np.ndarray]:
     """
     depths, weights = np.frombuffer(law).reshape(2, -1)
     below = np.arange(0, span + 3 * _KERNEL_STEP, _KERNEL_STEP)
-    coarse = absorbed_fraction(np.exp(-3 * below), depths, weights)
+    coarse = absorbed_fraction(np.exp(-power * below), depths, weights)
     middles = np.arange(_STEP / 2, span, _STEP)
     return coarse[0], cubic(coarse - coarse[0], middles / _KERNEL_STEP)
 
 
 def continuum_depth(
-    x: np.ndarray, z: float, count: Function, depths: np.ndarray, weights: np.ndarray
+    x: np.ndarray,
+    z: float,
+    count: Function,
+    depths: np.ndarray,
+    weights: np.ndarray,
+    power: float,
 ) -> np.ndarray:
     """Return the effective optical depth of absorbers' Lyman continua.
 
@@ -94,6 +99,8 @@ def continuum_depth(
         The mean number of absorbers below a redshift.
     depths, weights : ndarray
         A quadrature rule for the distribution of Lyman-limit depths.
+    power : float
+        The power of the wavelength in an absorber's optical depth.
     """
     tau = np.zeros(x.size)
     x = x[: np.searchsorted(x, 1 + z)]
@@ -102,7 +109,7 @@ def continuum_depth(
     position = np.log((1 + z) / x) / _STEP
     size = int(position[0]) + 4
     at_edge, kernel = _continuum_kernel(
-        np.array([depths, weights]).tobytes(), 4 * int(size * _STEP / 4 + 1)
+        np.array([depths, weights]).tobytes(), 4 * int(size * _STEP / 4 + 1), power
     )
     # The jump of K at the edge is integrated exactly; what is left is smooth.
     per_step = _counts_per_step(count, z, _STEP)[:size]
@@ -118,12 +125,14 @@ def continuum_covariance(
     limit: float,
     z: float,
     blue: float,
+    power: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return n + 1 ascending edges in Å, and the (n, n) covariance of T / <T>.
 
     The edges run from `blue`, or just below, to the observed Lyman `limit` of the
     source at `z`, both in Å. `count` gives the mean count below a redshift, and
-    `quadrature` holds Lyman-limit depths and their weights.
+    `quadrature` holds Lyman-limit depths and their weights. An absorber's optical
+    depth goes as the wavelength to this `power`.
     """
     if blue >= limit:
         return np.array([blue]), np.zeros((0, 0))
@@ -140,13 +149,13 @@ def continuum_covariance(
     log_edges = -_interval_edges(below, counts[0] - counts, span)[::-1]
     log_x = (log_edges[:-1] + log_edges[1:]) / 2
 
-    # An absorber adds the depth c x^3 below its edge. Sort those between each
+    # An absorber adds the depth c x^power below its edge. Sort those between each
     # interval's middle and the next by c, and sum the ones that reach each interval.
     bounds = np.append(log_x, 0)
-    log_c, fractions = _strengths(*quadrature, (bounds[:-1] + bounds[1:]) / 2)
+    log_c, fractions = _strengths(*quadrature, power * (bounds[:-1] + bounds[1:]) / 2)
     between = np.maximum(np.diff(in_front(bounds)), 0)[:, None] * fractions
     reaching = np.cumsum(between[::-1], axis=0)[::-1]
-    removed = -np.expm1(-np.outer(np.exp(3 * log_x), np.exp(log_c)))
+    removed = -np.expm1(-np.outer(np.exp(power * log_x), np.exp(log_c)))
     # The absorbers common to two intervals are those that reach the redder one.
     exponent = np.triu(removed @ (removed * reaching).T)
     exponent += np.triu(exponent, 1).T
@@ -175,9 +184,9 @@ def _strengths(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes in ln c, and the fraction of absorbers at each.
 
-    The fractions have a row for each of `log_edges`, the absorbers' edges in ln x.
+    The fractions have a row for each of `log_edges`, which is ln x^power at an edge.
     """
-    highest = np.log(_OPAQUE) - 3 * log_edges[0] + _DEPTH_STEP
+    highest = np.log(_OPAQUE) - log_edges[0] + _DEPTH_STEP
     log_depths = np.minimum(np.log(np.maximum(depths, _TRANSPARENT)), highest)
     log_c = np.arange(log_depths.min(), highest + 2 * _DEPTH_STEP, _DEPTH_STEP)
 
@@ -187,9 +196,9 @@ def _strengths(
     shared = np.append(weights * (1 - past), weights * past)
     running = np.cumsum(np.bincount(pairs, shared, log_c.size + 1))[: log_c.size]
 
-    # Since c = depth / edge^3, an edge only shifts that distribution.
+    # Since c = depth / edge^power, an edge only shifts that distribution.
     weaker = np.interp(
-        log_c + 3 * log_edges[:, None],
+        log_c + log_edges[:, None],
         np.append(log_c[0] - _DEPTH_STEP, log_c),
         np.append(0, running / weights.sum()),
     )

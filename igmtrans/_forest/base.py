@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._absorbers.base import ALL_GAS, Absorbers, Kind
-from .._absorbers.draw import Draw
+from .._absorbers.draw import Draw, checked_power
 from .._checks import call_checked
 from .._errors import warn
 from .._hydrogen import (
@@ -79,6 +79,9 @@ class ResolvedForest(Absorbers):
         True, the default, gives every absorber that Doppler parameter. With False it
         is the scale :math:`b_0` of the distribution :math:`p(b) = 4 b_0^4 b^{-5}
         e^{-(b_0/b)^4}`.
+    continuum_power : float
+        The power of the wavelength in the cross-section below the Lyman limit, from 2
+        to 4. By default it is 3; hydrogen's true cross-section is nearer 2.75.
 
     Notes
     -----
@@ -225,6 +228,7 @@ class ResolvedForest(Absorbers):
     def _validate(self) -> None:
         self._doppler()
         self._columns()
+        checked_power(self.continuum_power)
         if not is_ours(type(self)):
             self._clustering()
 
@@ -256,6 +260,7 @@ class ResolvedForest(Absorbers):
             self._clustering(),
             self._circumgalactic_gas(),
             read_ahead=is_ours(type(self)),
+            continuum_power=checked_power(self.continuum_power),
         )
 
     def _checked_density(self, column: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -368,7 +373,11 @@ def table_of(forest: ResolvedForest) -> ForestTable:
         return table
     kept = table.column_range, table.doppler, _lengths(table.clustering)
     now = forest._columns(), forest._doppler(), _lengths(forest._clustering())
-    if kept != now or not table.is_current():
+    if (
+        kept != now
+        or table.continuum_power != forest.continuum_power
+        or not table.is_current()
+    ):
         vars(forest).pop("_kept_table", None)
     return forest._kept_table
 

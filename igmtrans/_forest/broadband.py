@@ -106,6 +106,11 @@ class BroadbandForest(Absorbers):
         """The papers to cite for this model."""
         return references_of(self.forest)
 
+    @property
+    def continuum_power(self) -> float:  # type: ignore[override]
+        """The power of the wavelength in the forest's Lyman continuum."""
+        return self.forest.continuum_power
+
     def _draw(
         self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
     ) -> Draw:

@@ -52,8 +52,6 @@ _STREAM = 16
 _OVERLAP_SHAPE = int(thin_gas.shape_for(np.array(2.0)))
 # The first wavelength bin that lies wholly in the source's Lyman continuum.
 _FIRST_CONTINUUM_BIN = RED_BINS + CONTINUUM_OFFSET
-# The continuum goes as λ³, so its logarithm falls by this much from bin to bin.
-_CONTINUUM_SLOPE = 3 * BIN_WIDTH
 # |ln R| is kept below this, to stay within single precision.
 _MOST_LOG_RATIO = 80.0
 
@@ -90,9 +88,11 @@ class RelativeTransmission:
         # How many gas bins have their Ly-alpha, and their continuum, within `size`.
         self._line_bins = min(source_node, size - RED_BINS)
         self._continuum_bins = max(min(source_node, size - _FIRST_CONTINUUM_BIN), 0)
-        # (λ / λ_limit)³ in each wavelength bin of gas bin 0's continuum.
+        # By how much the continuum's logarithm falls from bin to bin, and its ratio to
+        # that at the limit in each wavelength bin of gas bin 0's continuum.
+        self._slope = forest.table.continuum_power * BIN_WIDTH
         offsets = np.arange(CONTINUUM_OFFSET, size - RED_BINS)
-        self._falloff = np.exp(-_CONTINUUM_SLOPE * (offsets - LIMIT_OFFSET))
+        self._falloff = np.exp(-self._slope * (offsets - LIMIT_OFFSET))
         # The strong absorbers' effective optical depth, by gas bin and wavelength bin.
         self._tau_eff_strong = self._shifted(
             forest.tau_eff_strong(self._gas.strong, size)
@@ -190,7 +190,7 @@ class RelativeTransmission:
             coefficients.append(thin["depth"])
         # The axes are the variate, the gas bin and the channel.
         values = np.array(coefficients)
-        values[:, :count, -1] *= np.exp(_CONTINUUM_SLOPE * np.arange(count))
+        values[:, :count, -1] *= np.exp(self._slope * np.arange(count))
         gas_bin = np.arange(len(thin))[:, None]
         rows = np.hstack([gas_bin + GROUP_OFFSETS, gas_bin + size])
         wanted = np.hstack([rows[:, :-1] < size, gas_bin < count])
@@ -234,7 +234,7 @@ class RelativeTransmission:
         each power, which leaves a running sum over gas bins.
         """
         thin, powers = self._gas.thin[: self._continuum_bins], np.arange(2, 6)
-        growth = np.exp(_CONTINUUM_SLOPE * np.arange(len(thin)))
+        growth = np.exp(self._slope * np.arange(len(thin)))
         amplitude = thin["amplitude"][..., -1] * growth[:, None]
         series = thin_gas.log_mean_series()[thin["shape"]]
         terms = np.zeros((self._falloff.size, powers.size))
@@ -376,7 +376,8 @@ class BinnedForest:
         in_steps = table.clustering is not None and table.clustering.node_step > 1
         self._thin = LazyTable(self._thin_rows, batch=16 if in_steps else 1)
 
-        kernels = kernels_of(table.column_range, table.doppler, True)
+        power = table.continuum_power
+        kernels = kernels_of(table.column_range, table.doppler, True, power)
         columns = table.columns[table.strong]
         self._to_basis = kernels.basis.weights(columns)
         # K, with shape (sub-bins, basis, offsets), and its mean over sub-bins.
@@ -389,7 +390,7 @@ class BinnedForest:
             # The continuum is smooth, so there the depth is N σ, however large.
             in_continuum = _OFFSETS - distance > EDGE_OFFSET
             rest = wavelength_at(_OFFSETS[in_continuum] + 0.5 - distance)
-            depth = np.outer(columns, continuum_cross_section(rest))
+            depth = np.outer(columns, continuum_cross_section(rest, power=power))
             self.profiles[i][:, in_continuum] = np.minimum(depth, _OPAQUE)
         self.shifted_profiles = lru_cache(maxsize=8)(self._shift_profiles)
 

@@ -2,8 +2,8 @@
 
 K = <1 - exp(-N σ)> is a function of rest wavelength, averaged over Doppler parameters.
 `Kernels` holds it on the lattice, for a few dozen column densities N. It is smooth in
-ln N, so those serve as a basis for any table. `RestGrid` gives it for one distribution
-of N, on a grid that resolves the narrowest line.
+ln N, so those serve as a basis for any table. `KernelGrid` gives it for one
+distribution of N, on a grid that resolves the narrowest line.
 """
 
 from functools import lru_cache
@@ -35,15 +35,20 @@ _RESOLVED_DOPPLER = 20
 _BLOCK = 2**15
 
 
-def cross_section(wave: np.ndarray, b: np.ndarray, lines: bool = True) -> np.ndarray:
+def cross_section(
+    wave: np.ndarray, b: np.ndarray, lines: bool = True, power: float = 3
+) -> np.ndarray:
     """Return hydrogen's cross-section in cm^2, with shape (b, wave).
 
     `wave` holds rest wavelengths in Å, and `b` Doppler parameters in km/s. Without
-    `lines`, it is that of photoionisation alone.
+    `lines`, it is that of photoionisation alone. The continuum goes as `wave` to this
+    `power`.
     """
     if not lines:
-        return np.tile(_hydrogen.continuum_cross_section(wave, LIMIT), (b.size, 1))
-    return np.array([_hydrogen.cross_section(wave, each) for each in b.tolist()])
+        return np.tile(
+            _hydrogen.continuum_cross_section(wave, LIMIT, power), (b.size, 1)
+        )
+    return np.array([_hydrogen.cross_section(wave, each, power) for each in b.tolist()])
 
 
 def tent_average(fine: np.ndarray) -> np.ndarray:
@@ -89,6 +94,8 @@ class ColumnBasis:
 class Kernels:
     """K on the lattice: with `lines`, or from photoionisation alone.
 
+    The continuum goes as the wavelength to this `power`.
+
     Attributes
     ----------
     basis : ColumnBasis
@@ -102,10 +109,14 @@ class Kernels:
     """
 
     def __init__(
-        self, column_range: tuple[float, float], doppler: Doppler, lines: bool
+        self,
+        column_range: tuple[float, float],
+        doppler: Doppler,
+        lines: bool,
+        power: float,
     ) -> None:
         self.basis = ColumnBasis(column_range)
-        self._lines = lines
+        self._lines, self._power = lines, power
         # Without lines, one Doppler parameter is as good as many.
         law = doppler if lines else doppler._replace(fixed=True)
         self._b, self._weights = law.quadrature(0.2)
@@ -118,7 +129,9 @@ class Kernels:
 
     def _at(self, offsets: np.ndarray) -> np.ndarray:
         """Return K at offsets in bins, with shape (basis, offsets)."""
-        sections = cross_section(wavelength_at(offsets), self._b, self._lines)
+        sections = cross_section(
+            wavelength_at(offsets), self._b, self._lines, self._power
+        )
         kernels = np.empty((self.basis.columns.size, offsets.size))
         for kernel, column in zip(kernels, self.basis.columns, strict=True):
             for part in blocks(offsets.size, _BLOCK / self._b.size):
@@ -143,14 +156,14 @@ _GROWTH_STEPS = 500
 _LOG_SECTIONS = (-90.0, -20.0, 1 / 16)
 
 
-class RestGrid:
+class KernelGrid:
     """Intervals of u = ln(rest wavelength / CONTINUUM_EDGE), from blue to red.
 
     Among the lines they are even, and a fifth of the Doppler parameter or less. Beyond
     them they widen smoothly, so that interpolation can treat all `edges` as even.
     """
 
-    def __init__(self, doppler: Doppler) -> None:
+    def __init__(self, doppler: Doppler, power: float) -> None:
         self._step = 2.0 ** np.floor(np.log2(min(doppler.b / 5, 10) / LIGHT_SPEED))
         first, last = np.round(self._steps_from_edge(np.array(_ENDS)))
         self._first, steps = first, np.arange(first, last + 1)
@@ -160,7 +173,8 @@ class RestGrid:
 
         b, self._weights = doppler.quadrature(0.15)
         middles = CONTINUUM_EDGE * np.exp((self.edges[:-1] + self.edges[1:]) / 2)
-        self._log_sections = np.log(np.maximum(cross_section(middles, b), 1e-300))
+        sections = cross_section(middles, b, power=power)
+        self._log_sections = np.log(np.maximum(sections, 1e-300))
 
     def _steps_from_edge(self, u: np.ndarray) -> np.ndarray:
         """Return how many intervals each `u` lies from u = 0, with its sign."""
@@ -188,4 +202,4 @@ class RestGrid:
         return kernel
 
 
-rest_grid_of = lru_cache(maxsize=4)(RestGrid)
+kernel_grid_of = lru_cache(maxsize=4)(KernelGrid)

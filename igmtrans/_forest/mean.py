@@ -30,9 +30,9 @@ from .kernels import (
     INNER,
     OFFSETS,
     REDDEST,
-    RestGrid,
+    KernelGrid,
+    kernel_grid_of,
     kernels_of,
-    rest_grid_of,
     tent_average,
 )
 from .lattice import BIN_WIDTH, offset_of, position_of
@@ -51,7 +51,7 @@ def mean_depth(table: ForestTable, wave: np.ndarray, z: float) -> np.ndarray:
                 "A PowerLawForest with circumgalactic segments has no exact mean if it "
                 "also has its own density or clustering. Leave out one of the two."
             )
-        gas, far = _as_power_law(cgm.table), float(np.log1p(z))
+        gas, far = _as_power_law(cgm.table, table.continuum_power), float(np.log1p(z))
         ends = np.array([max(far - cgm.extent * BIN_WIDTH, 0), far])
         depth += layer_depth([Layer(gas, ends, np.exp(gas.slope * ends))], wave)
     return depth
@@ -87,7 +87,9 @@ class TableMean:
 
     def __init__(self, table: ForestTable, lines: bool) -> None:
         self._table = table
-        kernels = kernels_of(table.column_range, table.doppler, lines)
+        kernels = kernels_of(
+            table.column_range, table.doppler, lines, table.continuum_power
+        )
         self._basis = kernels.basis.weights(table.columns)
         self._thin = slice(0, self._basis[table.thin].indices.max(initial=0) + 1)
         self._samples = kernels.samples
@@ -389,7 +391,7 @@ class PowerLawGas:
 
     Parameters
     ----------
-    grid : RestGrid
+    grid : KernelGrid
         The intervals of u.
     kernel : ndarray, shape (intervals,)
         K in each, summed over the absorbers in a unit rate.
@@ -397,7 +399,7 @@ class PowerLawGas:
         One more than the power of 1 + z in dN/dz.
     """
 
-    def __init__(self, grid: RestGrid, kernel: np.ndarray, slope: float) -> None:
+    def __init__(self, grid: KernelGrid, kernel: np.ndarray, slope: float) -> None:
         self.grid, self.slope = grid, slope
         edges, widths = grid.edges, np.diff(grid.edges)
         parts = kernel * widths * exprel(-slope * widths)
@@ -438,9 +440,9 @@ def layer_depth(layers: Iterable[Layer], wave: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _as_power_law(table: ForestTable) -> PowerLawGas:
+def _as_power_law(table: ForestTable, continuum_power: float) -> PowerLawGas:
     """Return a table that is one power law in 1 + z, with a unit rate at z = 0."""
     first, second = table.rates.first(2)
     slope = float(np.log(second.sum() / first.sum())) / BIN_WIDTH
-    grid = rest_grid_of(table.doppler)
+    grid = kernel_grid_of(table.doppler, continuum_power)
     return PowerLawGas(grid, grid.kernel(table.columns, first / BIN_WIDTH), slope)

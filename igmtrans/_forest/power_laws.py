@@ -22,7 +22,7 @@ from .._numerics import gauss
 from .._random import substream, uniform
 from .._values import Model, is_ours, register
 from .base import KM_S, ResolvedForest
-from .kernels import rest_grid_of
+from .kernels import KernelGrid, kernel_grid_of
 from .lattice import BIN_WIDTH
 from .mean import Layer, PowerLawGas, layer_depth
 from .table import CircumgalacticGas, Doppler, ForestTable
@@ -75,24 +75,24 @@ class Component(NamedTuple):
     # Whether they are circumgalactic, or else intergalactic.
     is_cgm: bool = False
 
-    def layers(self, low: float, high: float, doppler: Doppler) -> Iterator[Layer]:
+    def layers(self, low: float, high: float, grid: KernelGrid) -> Iterator[Layer]:
         """Yield the gas from redshift `low` to `high`, one power law at a time."""
         for start, stop, gamma in self.redshifts.pieces(low, high):
             z = np.array([start, stop])
             ends, rates = np.log1p(z), (1 + z) * self.redshifts.dn_dz(z)
-            yield Layer(_gas_of(self.columns, doppler, gamma), ends, rates)
+            yield Layer(_gas_of(self.columns, grid, gamma), ends, rates)
 
 
 @lru_cache(maxsize=64)
-def _gas_of(columns: ColumnLaw, doppler: Doppler, gamma: float) -> PowerLawGas:
+def _gas_of(columns: ColumnLaw, grid: KernelGrid, gamma: float) -> PowerLawGas:
     """Return absorbers whose dN/dz goes as ``(1 + z)**gamma``."""
-    return PowerLawGas(rest_grid_of(doppler), _kernel_of(columns, doppler), gamma + 1)
+    return PowerLawGas(grid, _kernel_of(columns, grid), gamma + 1)
 
 
 @lru_cache(maxsize=4)
-def _kernel_of(columns: ColumnLaw, doppler: Doppler) -> np.ndarray:
-    """Return the mean fraction that one absorber removes, on the `RestGrid`."""
-    return rest_grid_of(doppler).kernel(*columns.quadrature)
+def _kernel_of(columns: ColumnLaw, grid: KernelGrid) -> np.ndarray:
+    """Return the mean fraction that one absorber removes, in each interval."""
+    return grid.kernel(*columns.quadrature)
 
 
 class Mixture:
@@ -156,23 +156,23 @@ class Mixture:
             draws.append(draw)
         return overlay(draws)
 
-    def mean_depth(self, wave: np.ndarray, z: float, doppler: Doppler) -> np.ndarray:
+    def mean_depth(self, wave: np.ndarray, z: float, grid: KernelGrid) -> np.ndarray:
         """Return the effective optical depth at observed wavelengths in Å."""
         layers = (
             layer
             for part, low, high in self._ranges(z)
-            for layer in part.layers(low, high, doppler)
+            for layer in part.layers(low, high, grid)
         )
         return layer_depth(layers, wave)
 
-    def mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
+    def mean_continuum(self, wave: np.ndarray, z: float, power: float) -> np.ndarray:
         """Return `mean_depth` from the photoionisation of intergalactic gas alone."""
         tau = np.zeros(wave.size)
         for part in self._intergalactic:
             column, weights = part.columns.quadrature
             depths = LIMIT_CROSS_SECTION * column
             count = part.redshifts.count
-            tau += continuum_depth(wave / LIMIT, z, count, depths, weights)
+            tau += continuum_depth(wave / LIMIT, z, count, depths, weights, power)
         return tau
 
     def incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
@@ -270,12 +270,13 @@ class ComponentForest(ResolvedForest):
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         if self._is_tabulated():
             return super()._mean_depth(wave, z)
-        return self._mixture.mean_depth(wave, z, self._doppler())
+        grid = kernel_grid_of(self._doppler(), self.continuum_power)
+        return self._mixture.mean_depth(wave, z, grid)
 
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         if self._is_tabulated():
             return super()._mean_continuum(wave, z)
-        return self._mixture.mean_continuum(wave, z)
+        return self._mixture.mean_continuum(wave, z, self.continuum_power)
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         if self._is_tabulated():

@@ -58,6 +58,8 @@ class ForestTable:
         The intervals below and above `STRONG_COLUMN`.
     rates : LazyTable, shape (nodes, intervals)
         The rate n, in absorbers per bin, without circumgalactic gas.
+    continuum_power : float
+        The power of the wavelength in the Lyman continuum, of circumgalactic gas too.
     read_ahead : bool
         Whether nodes far beyond a source may be read. A user's density need not be
         defined there.
@@ -71,9 +73,11 @@ class ForestTable:
         clustering: Clustering | None = None,
         cgm: CircumgalacticGas | None = None,
         read_ahead: bool = False,
+        continuum_power: float = 3.0,
     ) -> None:
         self.column_range, self.doppler = column_range, doppler
         self.clustering, self.cgm = clustering, cgm
+        self.continuum_power = continuum_power
         self._density, self.read_ahead = density, read_ahead
         low, high = np.log10(column_range)
         per_decade = _INTERVALS_PER_DECADE
@@ -155,7 +159,7 @@ class ForestTable:
             return np.where(inside == column, self._density(inside, z), 0)
 
         parts = self.doppler, self.clustering, self.cgm, self.read_ahead
-        return ForestTable(density, column_range, *parts)
+        return ForestTable(density, column_range, *parts, self.continuum_power)
 
     def is_current(self) -> bool:
         """Tell whether a user's functions still give the rows computed from them."""

@@ -62,7 +62,7 @@ def average(
         )
         if gas.absorbers is not None and gas.kind is Kind.BROADBAND:
             absorbers = BroadbandCurves(gas.absorbers, middles, redshift)
-        own = draw.rows(rows)
+        own = gas.as_seen(draw.rows(rows), np.array(redshift))
         for part, block in absorbers.full(own):
             block *= weights
             if gas.random_terms:

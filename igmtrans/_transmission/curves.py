@@ -1,8 +1,9 @@
 """Transmission curves: of a whole model, and of the absorbers that it draws.
 
-An absorber's Lyman continuum has the optical depth tau (wavelength / edge)^3 below its
-edge, where tau is its depth at the Lyman limit. So between two edges the continuum of a
-sightline is c * wavelength^3, where c sums tau / edge^3 over the redder edges.
+An absorber's Lyman continuum has the optical depth tau (wavelength / edge)^p below its
+edge, where tau is its depth at the Lyman limit and p is `Draw.continuum_power`. So
+between two edges the continuum of a sightline is c * wavelength^p, where c sums
+tau / edge^p over the redder edges.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from .._config import check_limit
 from .._errors import Remedy
 from .._forest.broadband import BroadbandCurves
 from .._forest.voigt_mesh import ForestLines
-from .._hydrogen import CONTINUUM_EDGE, LIMIT
+from .._hydrogen import CONTINUUM_EDGE, LIMIT, raised
 from .._numerics import Locator, blocks, groups, log_grid
 from .._sightlines.containers import Sightline, SightlineBase
 from .gas import Gas, refine
@@ -106,7 +107,7 @@ class Wavelengths:
                 for part, curves in forest.full(draw.rows(members)):
                     result[members[part]] = curves * terms[members[part]]
             return result
-        for part, curves in AbsorberCurves(wave).blocks(draw):
+        for part, curves in AbsorberCurves(wave).blocks(gas.as_seen(draw, z)):
             width = curves.shape[1]
             np.multiply(curves, terms[part, :width], out=result[part, :width])
             result[part, width:] = terms[part, width:]
@@ -157,9 +158,9 @@ def edges_of(draw: Draw) -> np.ndarray:
 
 
 def running_sums(draw: Draw, edges: np.ndarray) -> np.ndarray:
-    """Return c just below each of the absorbers' `edges`, in their unit to the -3."""
+    """Return c just below each of the absorbers' `edges`, in their unit to the -p."""
     sums = np.minimum(draw.tau, _OPAQUE)
-    sums /= edges * edges * edges
+    sums /= raised(edges, draw.continuum_power)
     return _sums_onward(sums, draw.counts)
 
 
@@ -184,7 +185,13 @@ class AbsorberCurves:
     def __init__(self, wave: np.ndarray, averaged: bool = False) -> None:
         self._bounds = wave if averaged else None
         self.wave = (wave[:-1] + wave[1:]) / 2 if averaged else wave
-        self._cubes = -(self.wave**3)
+        self._kept: dict[float, np.ndarray] = {}
+
+    def _falloff(self, draw: Draw) -> np.ndarray:
+        """Return -wavelength^p, which times c is the logarithm of the transmission."""
+        if (power := draw.continuum_power) not in self._kept:
+            self._kept[power] = -(self.wave**power)
+        return self._kept[power]
 
     @cached_property
     def _lines(self) -> ForestLines:
@@ -211,7 +218,7 @@ class AbsorberCurves:
             ends = np.searchsorted(self.wave, edges)
         else:
             ends = np.searchsorted(self._bounds[1:], edges, "right")
-        size = self.wave.size
+        size, falloff = self.wave.size, self._falloff(draw)
         width = min(ends.max(initial=0) + 1, size)
 
         # Each sightline is a run of pixels for each absorber, and one with none.
@@ -224,13 +231,15 @@ class AbsorberCurves:
             part = slice(low + rows.start, high + rows.stop)
             shape = rows.stop - rows.start, width
             curves = levels[part].repeat(runs[part]).reshape(shape)
-            curves *= self._cubes[:width]
+            curves *= falloff[:width]
             np.exp(curves, out=curves)
             if self._bounds is not None:
                 own = slice(low, high)
                 row = draw.rows(rows).owner
                 above = levels[part][np.arange(high - low) + row + 1]
-                self._place_edges(curves, row, ends[own], edges[own], sums[own], above)
+                self._place_edges(
+                    curves, row, ends[own], edges[own], sums[own], above, falloff
+                )
             yield rows, curves
 
     def _forest_blocks(self, draw: Draw) -> Iterator[tuple[slice, np.ndarray]]:
@@ -273,7 +282,8 @@ class AbsorberCurves:
         if not edges.size:
             return tau
         limits = LIMIT * (1 + sightline.z[seen:])
-        terms = np.minimum(depths, _OPAQUE) / (limits * limits * limits)
+        terms = np.minimum(depths, _OPAQUE) / raised(limits, sightline.continuum_power)
+        falloff = self._falloff(sightline)
         # An absorber dims the pixels before its end, which lie strictly below its edge.
         ends = self._locate(edges * _JUST_BELOW)
         if self._bounds is not None:
@@ -281,11 +291,12 @@ class AbsorberCurves:
             intervals = np.searchsorted(self._bounds[1:], edges[thick], "right")
             ends[thick] = intervals
         sums = np.bincount(ends, terms)[:0:-1].cumsum()[::-1]
-        np.multiply(sums, -self._cubes[: sums.size], out=tau[: sums.size])
+        np.multiply(sums, -falloff[: sums.size], out=tau[: sums.size])
         if self._bounds is not None:
             inside = intervals < tau.size
-            thick = thick[inside]
-            self._add_edges(tau, intervals[inside], edges[thick], terms[thick])
+            thick, intervals = thick[inside], intervals[inside]
+            steps = terms[thick] * -falloff[intervals]
+            self._add_edges(tau, intervals, edges[thick], steps)
         return tau
 
     def _add_edges(
@@ -293,11 +304,11 @@ class AbsorberCurves:
         tau: np.ndarray,
         interval: np.ndarray,
         edges: np.ndarray,
-        terms: np.ndarray,
+        steps: np.ndarray,
     ) -> None:
         """Add to `tau` the effective optical depth of edges that lie inside intervals.
 
-        Each absorber has its `interval`, its edge in Å, and its share of c in `terms`.
+        Each absorber has its `interval`, its edge in Å, and its depth there in `steps`.
         """
         assert self._bounds is not None
         if not interval.size:
@@ -306,7 +317,7 @@ class AbsorberCurves:
             interval, return_inverse=True, return_counts=True
         )
         low, high = self._bounds[interval], self._bounds[interval + 1]
-        below = _sums_onward(terms * -self._cubes[interval], counts)
+        below = _sums_onward(steps, counts)
         above = np.append(below[1:], 0)
         above[np.cumsum(counts) - 1] = 0
         lost = (np.exp(-above) - np.exp(-below)) * (edges - low) / (high - low)
@@ -320,6 +331,7 @@ class AbsorberCurves:
         edges: np.ndarray,
         below: np.ndarray,
         above: np.ndarray,
+        falloff: np.ndarray,
     ) -> None:
         """Lower the `curves` in each interval that holds an edge, for its bluer part.
 
@@ -330,7 +342,7 @@ class AbsorberCurves:
         inside = (edges > self._bounds[0]) & (interval < self.wave.size)
         interval = interval[inside]
         low, high = self._bounds[interval], self._bounds[interval + 1]
-        cubes = self._cubes[interval]
+        cubes = falloff[interval]
         step = np.exp(below[inside] * cubes) - np.exp(above[inside] * cubes)
         where = row[inside], interval
         np.add.at(curves, where, step * (edges[inside] - low) / (high - low))

@@ -23,10 +23,9 @@ from .._terms.base import MeanTerm
 from .._terms.meiksin import DiffuseIGM, MeiksinForest
 from .._terms.random_term import RandomTerm
 from .._values import Model, references_of, register
-from . import averaging
+from . import averaging, presets
 from .curves import Wavelengths, tabulation
 from .gas import KNOWN_ABSORBER, Gas, check_double_counting
-from .presets import parts_of
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
@@ -154,7 +153,43 @@ class IGMTransmission(Model):
         >>> igm.IGMTransmission.preset("madau1995", n_lines=4).forest
         MadauForest(n_lines=4)
         """
-        absorbers, forest, diffuse, *own = parts_of(name, **parameters)
+        return cls._of_parts(presets.parts_of(name, **parameters), extra)
+
+    @classmethod
+    def ensemble(
+        cls,
+        name: str,
+        *,
+        extra: Sequence[MeanTerm | RandomTerm] = (),
+        **parameters: float | u.Quantity,
+    ) -> tuple[Self, ...]:
+        """Return versions of a calibrated preset that fit its data equally well.
+
+        The spread of a result between them is the uncertainty of the model itself,
+        apart from the scatter between sightlines.
+
+        Parameters
+        ----------
+        name : str
+            A preset that has an ensemble: ``"calibrated2027"`` or
+            ``"calibrated2027_resolved"``.
+        extra : sequence of MeanTerm or RandomTerm, optional
+            Terms to add to each member.
+        **parameters : float, bool or Quantity
+            As for `preset`. They are the same in every member.
+
+        Returns
+        -------
+        tuple of IGMTransmission
+            The members, which are always the same ones.
+        """
+        members = presets.members_of(name, **parameters)
+        return tuple(cls._of_parts(parts, extra) for parts in members)
+
+    @classmethod
+    def _of_parts(cls, parts: Sequence[Any], extra: Any) -> Self:
+        """Return the model of a preset's `parts`, with a user's `extra` terms."""
+        absorbers, forest, diffuse, *own = parts
         own += extra if isinstance(extra, list | tuple) else [extra]
         return cls(absorbers, forest=forest, diffuse=diffuse, extra=own)
 
