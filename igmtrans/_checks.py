@@ -9,31 +9,33 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from ._arrays import take, unit_of, unpack
 from ._config import check_limit
 from ._errors import Argument, Part, worded
 
 MAX_REDSHIFT = 1e4
 MIN_WAVELENGTH, MAX_WAVELENGTH = 1e-6, 1e15
+_SCALARS = (float, np.float64, int)
 
 
 def numbers(values: Any, name: str) -> np.ndarray:
     """Return a float copy of real, dimensionless, unmasked `values`."""
-    refuse_masked(values, name)
-    unit = getattr(values, "unit", None)
-    if unit is not None and str(unit) not in ("", "redshift"):
+    kind = type(values)
+    if kind in _SCALARS or (kind is np.ndarray and values.dtype.kind in "iuf"):
+        return np.array(values, float)  # as in every step of a fit
+    array, unit = take(values, name).unmasked(name)
+    if unit is not None and str(unit) != "redshift":
         raise u.UnitsError(f"{name} must be a plain number, but has the unit {unit}.")
-    array = np.asarray(values)
-    if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be a number or numbers, not {values!r:.60}.")
-    return array.astype(float)
+    return array
 
 
 def refuse_masked(values: Any, name: str) -> None:
-    """Refuse an array in which any value is masked."""
-    if isinstance(getattr(values, "mask", None), np.ndarray | np.bool_) and np.any(
-        values.mask
-    ):
-        raise ValueError(f"{name} has masked values. Fill them or leave them out.")
+    """Refuse an array of any type in which any value is masked."""
+    if isinstance(values, list | tuple):  # whose items need not be alike
+        for item in values:
+            refuse_masked(item, name)
+    elif type(values) not in (*_SCALARS, bool, np.ndarray, u.Quantity):
+        unpack(values, name).unmasked(name)
 
 
 def require(good: np.ndarray, values: np.ndarray, *rule: Part) -> None:
@@ -100,7 +102,7 @@ def parameter(
 
 def magnitudes(values: Any, system: str, name: str) -> np.ndarray:
     """Return magnitudes on a `system`, given as numbers or with a fitting unit."""
-    unit = getattr(values, "unit", None)
+    unit = unit_of(values)
     stated = _system_of(unit)
     if stated not in (None, system):
         raise u.UnitsError(
@@ -108,7 +110,7 @@ def magnitudes(values: Any, system: str, name: str) -> np.ndarray:
             f"Convert it, or make the photometer with system={stated!r}."
         )
     if stated or unit == u.mag:
-        values = values.value
+        values = take(values, name).unmasked(name)[0]
     array = numbers(values, f"{name} ({system})")
     require(abs(array) <= 200, array, f"{name} must be from -200 to 200 mag")
     return array
@@ -160,22 +162,18 @@ def quantity(value: Any, name: str, unit: u.UnitBase) -> u.Quantity:
 
 
 def wavelengths(wavelength: Any, name: str = "wavelength") -> np.ndarray:
-    """Return a Quantity in any spectral unit as a float array in Å."""
-    refuse_masked(wavelength, name)
-    if isinstance(wavelength, list | tuple) and all(
-        isinstance(item, u.Quantity) for item in wavelength
-    ):
-        wavelength = u.Quantity(wavelength)
-    unit = getattr(wavelength, "unit", None)
-    if unit is None or (unit is not u.AA and unit == u.one):
+    """Return a copy, as floats in Å, of an array in any spectral unit."""
+    size = getattr(wavelength, "size", 0)  # before a huge array is copied
+    check_limit("max_grid_size", size, "wavelengths", "Use a coarser grid")
+    if (unit := unit_of(wavelength)) is None:
         raise u.UnitTypeError(
             f"{name} needs a unit. If it is in Ångströms, write {name} * u.AA "
             "(after import astropy.units as u)."
         )
-    check_limit(
-        "max_grid_size", np.size(wavelength), "wavelengths", "Use a coarser grid"
-    )
-    array = np.asarray(wavelength, dtype=float)
+    if type(wavelength) is u.Quantity:  # as in every step of a fit
+        array = np.array(wavelength, dtype=float)
+    else:
+        array = take(wavelength, name).unmasked(name)[0]
     if unit is not u.AA and unit != u.AA:
         if not unit.is_equivalent(u.AA, u.spectral()):
             raise u.UnitsError(

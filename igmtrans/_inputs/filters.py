@@ -17,10 +17,11 @@ from synphot.models import get_waveset
 from .._errors import DataNotFoundError
 from .._numerics import log_grid
 from .._readers.bandpass import read_response
-from .._readers.columns import EDGE, Span, caution_if_absurd
+from .._readers.columns import Span, caution_if_absurd
 from .._readers.files import stem
 from .._readers.objects import from_arrays, from_model, from_object, is_pandas
 from .._readers.reading import Reading, check_curve
+from .._readers.repeats import EDGE
 from .._readers.table import RawTable
 from . import bundled, names, original
 from .bundled import Provenance, submodels

@@ -22,8 +22,8 @@ from astropy.utils import data as astropy_data
 from .._config import conf
 from .._errors import DataNotFoundError, Remedy, warn, worded
 from .._papers import HARRISON2011
-from .._readers.columns import EDGE
 from .._readers.files import stem
+from .._readers.repeats import EDGE
 from .._readers.spectrum import flux_curve
 from .._readers.table import RawTable
 from .._readers.text_table import parse_table, read_table

@@ -14,6 +14,7 @@ from astropy.io import ascii as astropy_ascii
 from astropy.io import votable
 from astropy.table import MaskedColumn, Table
 
+from .._arrays import unpack
 from .._errors import FileFormatError
 from .files import check_rows, lines
 from .table import (
@@ -52,14 +53,10 @@ def _cell_value(cell: Any) -> float | None:
 
 
 def to_column(data: Any, heading: str = "") -> Column:
-    """Copy an array, Quantity, Series or table column, with NaN where it is masked."""
+    """Copy any array or table column, with NaN where it is masked."""
     name, unit = split_heading(heading)
-    if str(getattr(data, "unit", None) or ""):
-        unit = data.unit
-    mask = getattr(data, "mask", False)
-    if callable(mask):  # a pandas Series has a method of that name
-        mask = np.asarray(data.isna())
-    values = np.asarray(getattr(data, "unmasked", data))
+    values, own, masked, _ = unpack(data, heading or "an array")
+    unit, mask = unit if own is None else own, False if masked is None else masked
     kind, is_flag = values.dtype.kind, re.fullmatch(QUALIFIED_FLAGS, name_key(name))
     first_text = None
     if kind in "USO" and values.ndim == 1:

@@ -10,6 +10,7 @@ from astropy.table import Table
 from .._errors import Argument, Part, worded
 from .astropy_tables import from_table
 from .reading import Reading, choose
+from .repeats import Repeats, is_ordered
 from .table import (
     FLAGS,
     UNCERTAINTY,
@@ -25,9 +26,6 @@ from .table import (
 )
 from .text_cells import is_missing
 from .units import is_flux, is_nu_f_nu, is_spectral, parse_unit
-
-# A vertical edge is two points this far apart, relative to their wavelength.
-EDGE = 1e-10
 
 # The names of a column of wavelengths or frequencies.
 WAVELENGTH = (
@@ -76,11 +74,6 @@ _CURVE_NAMES = ("(source|target|obj|object)_?id", "id|name", "(sp)?order|segment
 def is_logarithm(column: Column) -> bool:
     """Tell whether a column's name says that it holds logarithms."""
     return bool(re.search(r"(^|_)(log|lg_|ln_|ln[flw])", column.key))
-
-
-def is_ordered(values: np.ndarray) -> bool:
-    """Tell whether `values` never fall, or never rise."""
-    return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
 
 
 def flags_of(table: RawTable, column: Column) -> np.ndarray:
@@ -385,23 +378,6 @@ def unit_doubt(table: RawTable, stated: Any, what: str) -> tuple[str, str]:
     return table.place(0 if table.is_text else None), cause
 
 
-def _refuse_several_curves(
-    table: RawTable, wavelength: np.ndarray, rows: np.ndarray
-) -> None:
-    """Refuse long runs of rows that cover the same range, which sorting would mix."""
-    steps = np.diff(wavelength)
-    restarts = min(steps < 0, steps > 0, key=np.count_nonzero)
-    run = np.append(0, np.cumsum(restarts))
-    changes = np.count_nonzero(np.diff(run[np.argsort(wavelength, kind="stable")]))
-    # Shuffled or misplaced rows make about two changes of run for each restart.
-    if changes > 4 * (run[-1] + 1):
-        raise table.error(
-            "the wavelengths start again, as if the table held several curves. Keep "
-            "one curve, or sort the rows if they are all of one.",
-            int(rows[restarts.argmax() + 1]),
-        )
-
-
 def in_order(
     reading: Reading,
     table: RawTable,
@@ -409,39 +385,13 @@ def in_order(
     values: np.ndarray,
     rows: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a curve's `rows` as ascending, distinct Angstroms, and their values.
-
-    Values at a repeated wavelength are averaged. But in ordered rows, a jump to or from
-    zero at one wavelength is a vertical edge.
-    """
-    rows = np.arange(wavelength.size) if rows is None else rows
-    wavelength, values = wavelength[rows], values[rows]
-    scale = np.abs(values).max(initial=0)
-    if rows.size and is_ordered(wavelength):
-        jumps = np.flatnonzero(
-            (np.diff(wavelength) == 0)
-            & ((values[:-1] == 0) | (values[1:] == 0))
-            & (np.abs(np.diff(values)) > 0.05 * scale)
-        )
-        outward = EDGE * np.sign(wavelength[-1] - wavelength[0])
-        wavelength[jumps[values[jumps] == 0]] *= 1 - outward
-        wavelength[jumps[values[jumps] != 0] + 1] *= 1 + outward
-    elif rows.size:
-        _refuse_several_curves(table, wavelength, rows)
-    grid, index, repeats = np.unique(
-        wavelength, return_inverse=True, return_counts=True
-    )
-    if grid.size < 2:
+    """Return a curve's `rows` as ascending, distinct Angstroms, and their values."""
+    used = np.arange(wavelength.size) if rows is None else rows
+    wavelength, values = wavelength[used], values[used]
+    if not used.size or wavelength.min() == wavelength.max():
         raise table.error("a curve needs at least two different wavelengths.")
-    mean = np.bincount(index, values / repeats[index])
-    departure = np.abs(values - mean[index])
-    if departure.max() > 0.25 * scale:
-        reading.caution(
-            f"{table.place(int(rows[departure.argmax()]))}: this wavelength is "
-            "repeated with a very different value, and the two were averaged. Is there "
-            "more than one curve in the table?"
-        )
-    return grid, mean
+    repeats = Repeats(wavelength, lambda i: table.place(int(used[i])), reading.caution)
+    return repeats.curve(values)
 
 
 # Wavelengths

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .._arrays import check_aligned
 from .._errors import FileFormatError
 from .astropy_tables import from_table, plain_meta, to_column
 from .files import check_rows
@@ -22,24 +23,19 @@ def is_pandas(source: Any, kind: str) -> bool:
     return pandas is not None and isinstance(source, getattr(pandas, kind))
 
 
-def _joined(items: Any) -> Any:
-    """Make one Quantity of a list of them."""
-    is_list = isinstance(items, list | tuple)
-    has_units = is_list and any(isinstance(item, u.Quantity) for item in items)
-    return u.Quantity(items, subok=True) if has_units else items
-
-
 def from_arrays(wavelength: Any, values: Any, label: str) -> RawTable:
     """Copy two arrays, with their units if they have any."""
+    check_aligned(wavelength=wavelength, values=values)
     try:
-        x, y = map(_joined, (wavelength, values))
-        table = RawTable(label, [to_column(x, "wavelength"), to_column(y)])
-    except (TypeError, ValueError) as error:
+        table = RawTable(
+            label, [to_column(wavelength, "wavelength"), to_column(values)]
+        )
+    except (TypeError, ValueError, u.UnitsError) as error:
         raise FileFormatError(
             f"{label}: expected two 1-D arrays of numbers, each with one unit."
         ) from error
     for column, given in zip(table.columns, (wavelength, values), strict=True):
-        if is_pandas(given, "Series"):  # it has nowhere else to keep a unit
+        if is_pandas(given, "Series") and column.unit is None:
             column.unit = split_heading(str(given.name))[1]
     first, second = (column.values.shape for column in table.columns)
     if len(first) != 1 or first != second:

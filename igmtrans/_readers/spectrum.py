@@ -8,7 +8,6 @@ import numpy as np
 
 from .._errors import Argument, Part
 from .columns import (
-    EDGE,
     angstroms,
     flags_of,
     in_order,
@@ -20,6 +19,7 @@ from .columns import (
     unit_doubt,
 )
 from .reading import Reading, require_one_of
+from .repeats import EDGE
 from .table import (
     GOOD,
     INSTRUMENT_KEY,

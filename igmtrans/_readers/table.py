@@ -1,10 +1,8 @@
 """The table of numbers that every source is read into, and what readers share."""
 
 import re
-import threading
-import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -12,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import Argument, FileFormatError, LimitError, Part, worded
+from .._unit_text import ASTROPY_LOCK as ASTROPY_LOCK
+from .._unit_text import quietly as quietly
 
 # Grouped digits that cannot be a decimal comma or two cells of a CSV row.
 GROUPED = re.compile(
@@ -218,47 +218,6 @@ def truth_values(cells: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Return a flag column's `numbers`, with 1 and 0 for cells like True and False."""
     pairs = zip(map(cell_text, cells), numbers, strict=True)
     return np.array([_TRUTH.get(cell.strip().lower(), n) for cell, n in pairs], float)
-
-
-# Calling astropy's readers from any thread
-
-# astropy swaps the process's warning filters as it works on a table or a unit. Two
-# threads that do so at once can leave them swapped for good.
-ASTROPY_LOCK = threading.RLock()
-
-_thread = threading.local()
-
-
-class _MatchesIfQuiet(type):
-    """A metaclass whose class is a base of every warning, within `quietly` only."""
-
-    def __subclasscheck__(cls, category: type) -> bool:
-        return getattr(_thread, "is_quiet", False)
-
-
-class _InQuietThread(Warning, metaclass=_MatchesIfQuiet):
-    """As the category of a filter, it matches every warning within `quietly`."""
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Hide this thread's warnings.
-
-    ``catch_warnings`` would hide those of other threads too, and could do so for good.
-    """
-    if getattr(_thread, "is_quiet", False):
-        yield
-        return
-    with ASTROPY_LOCK:
-        warnings.simplefilter("ignore", _InQuietThread)
-        filters = warnings.filters
-        _thread.is_quiet = True
-        try:
-            yield
-        finally:
-            _thread.is_quiet = False
-            with suppress(ValueError):  # another thread has reset the filters
-                filters.remove(("ignore", None, _InQuietThread, None, 0))  # type: ignore[attr-defined]
 
 
 @contextmanager

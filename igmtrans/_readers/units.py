@@ -1,4 +1,4 @@
-"""Units as files and people spell them."""
+"""Which units suit a wavelength or a flux, and the unit in a column's heading."""
 
 import re
 from functools import lru_cache
@@ -7,7 +7,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .table import quietly
+from .._unit_text import PREFIX
+from .._unit_text import parse_unit as parse_unit
 
 FLAM = u.erg / u.s / u.cm**2 / u.AA
 PHOTLAM = u.photon / u.s / u.cm**2 / u.AA
@@ -20,101 +21,15 @@ _DENSITIES = [
     for quantum in (u.erg, u.photon)
     for step in (u.AA, u.Hz)
 ]
-_BRACES = str.maketrans("{}", "()")
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
-_PREFIXES = {
-    "pico": "p",
-    "nano": "n",
-    "micro": "u",
-    "milli": "m",
-    "centi": "c",
-    "kilo": "k",
-    "mega": "M",
-    "giga": "G",
-    "tera": "T",
-}
-_PREFIX = "|".join(_PREFIXES)
 # A factor in a column's name may multiply or divide, so its unit has to be asked for.
 _FACTOR = re.compile(
     r"1e[-+]?\d|10[*^]|((?<![a-z])x|[×*/])\s*\d"
-    rf"|(?<![a-z])({_PREFIX}|hundred|thousand|million)(th)?s?(?![a-z])",
+    rf"|(?<![a-z])({PREFIX}|hundred|thousand|million)(th)?s?(?![a-z])",
     re.IGNORECASE,
 )
 # Just before a unit, as in "flux_u_Jy" or "wave_per_cm", these may be part of it.
 _PART_OF_UNIT = re.compile(r"[\s_]([uµμnmkM]|mu|per|inv|inverse)$")
-_MAGNITUDES = {
-    "ab": u.ABmag,
-    "abmag": u.ABmag,
-    "magab": u.ABmag,
-    "stmag": u.STmag,
-    "magst": u.STmag,
-}
-# Matched in any letter case. "A" is never the ampere here; "mJy" and "MJy" keep theirs.
-_SPELLINGS = {
-    "Angstrom": "a|aa|å|angs?|[aå]ngstr(o|ö|oe)ms?",
-    "nm": "nm",
-    "um": "[uµμ]m|microns?",
-    "m": "met(er|re)s?",
-    "cm": "cm",
-    "erg": "ergs?",
-    "s": "s|sec",
-    "Hz": "hz",
-    "Jy": "jy|janskys?",
-    "uJy": "[uµμ]jy",
-    "nJy": "njy",
-    "photon": "ph|photons?",
-    "solLum": "l_?sun|l_?sol",
-    "erg/(s cm2 Angstrom)": "flam",
-    "erg/(s cm2 Hz)": "fnu",
-    "photon/(s cm2 Angstrom)": "photlam",
-    "photon/(s cm2 Hz)": "photnu",
-    "dex": "log",
-}
-
-
-def _respell(word: str) -> str:
-    """Return astropy's spelling of one word of a unit, such as ``microJansky``."""
-    for name, pattern in _SPELLINGS.items():
-        if re.fullmatch(pattern, word.lower()):
-            return name
-    if prefixed := re.fullmatch(rf"({_PREFIX})(.+)", word, re.IGNORECASE | re.ASCII):
-        return _PREFIXES[prefixed[1].lower()] + _respell(prefixed[2])
-    return word
-
-
-def parse_unit(unit: Any) -> Any:
-    """Return the astropy unit that `unit` stands for, or None if there is none."""
-    if isinstance(unit, u.Quantity) and unit.isscalar:
-        return u.Unit(unit)
-    if isinstance(unit, u.FunctionUnitBase):
-        return unit
-    known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
-    if known and u.A not in unit.bases:
-        return unit
-    return _parse_text("" if unit is None else str(unit).strip()[:100])
-
-
-@lru_cache(1000)  # astropy is slow to refuse a word, as it looks for similar ones
-def _parse_text(text: str) -> Any:
-    """Return the unit that `text` spells in astropy's or CDS's style, or None."""
-    # Long exponents would have the parser work out enormous integers.
-    if not 0 < len(text) <= 80 or re.search(r"\d{4}.*\d{4}|[*^+][ (+]*\d{4}", text):
-        return None
-    if magnitude := _MAGNITUDES.get(re.sub(r"[\s_()]", "", text.lower())):
-        return magnitude
-    text = re.sub(rf"({_PREFIX})[-_ ]", r"\1", text, flags=re.IGNORECASE)
-    text = re.sub(r"log_?10(?=\()", "log", text, flags=re.IGNORECASE)
-    text = re.sub(r"(?<!\d)[A-Za-z_ÅÅåöÖµμΜ]+", lambda word: _respell(word[0]), text)
-    text = text.translate(_BRACES)
-    with quietly():  # astropy warns about style, such as several slashes
-        for style in ("generic", "cds"):
-            try:
-                parsed = u.Unit(text, format=style)
-            except (ValueError, TypeError, ArithmeticError):
-                continue
-            scale = getattr(parsed, "scale", 1)
-            return parsed if np.isreal(scale) and 0 < scale < np.inf else None
-    return None
 
 
 def is_spectral(unit: Any) -> bool:
