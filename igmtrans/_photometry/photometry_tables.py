@@ -13,7 +13,7 @@ from .._saving import container, user_columns
 from .._saving.files import FITS, MOST_FITS_COLUMNS
 from .._saving.user_columns import UserColumns
 from .._sightlines.origin import Origin
-from .._sightlines.sampling import Indices
+from .._sightlines.sampling import Indices, pick
 
 
 class Contents(NamedTuple):
@@ -43,6 +43,31 @@ class Contents(NamedTuple):
             negative_flux=None if negative is None else negative[:, 0],
         )
 
+    def rows(self, rows: np.ndarray) -> "Contents":
+        """Return some sources by their rows in the table; a 0-D `rows` gives one."""
+
+        def taken(array: np.ndarray) -> np.ndarray:
+            return array.reshape(len(array), array[0].size)[:, rows]
+
+        if self.z.ndim:
+            z, intrinsic = np.array(self.z.ravel()[rows]), taken(self.intrinsic)
+        else:
+            z, intrinsic = self.z, self.intrinsic.reshape(-1, *(1,) * rows.ndim)
+        indices, negative = self.indices, self.negative_flux
+        return self._replace(
+            z=z,
+            magnitudes=taken(self.magnitudes),
+            intrinsic=intrinsic,
+            indices=None if indices is None else pick(indices, rows.ravel()),
+            negative_flux=None if negative is None else taken(negative),
+        )
+
+
+def band_names(contents: Contents) -> list[str]:
+    """Return each band's label as it stands in the names of columns."""
+    labels = contents.inputs["filters"]
+    return user_columns.distinct(map(user_columns.plain_name, labels))
+
 
 def to_table(contents: Contents, extra: UserColumns | None = None) -> Table:
     """Return a row for each source, with the user's `extra` columns after ``z``."""
@@ -71,7 +96,7 @@ def _own_table(contents: Contents, as_vectors: bool) -> Table:
     """Return a column for each quantity and band, or a vector for each quantity."""
     z, magnitudes, intrinsic, indices, origin, inputs, negative_flux = contents
     shape = magnitudes.shape[1:]
-    names = user_columns.distinct(map(user_columns.plain_name, inputs["filters"]))
+    names = band_names(contents)
     layout: dict[str, Any] = {"shape": list(shape), "columns": names}
     with np.errstate(invalid="ignore"):
         groups = {"mag": magnitudes, "k": magnitudes - intrinsic}

@@ -11,6 +11,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import MaskedColumn, Table
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._random import as_array
@@ -43,6 +44,9 @@ class Photometry(Recorded, HasDistribution):
     the magnitude +inf, and a colour between two such bands is NaN. A source whose
     redshift was masked is NaN throughout, and is left out of every statistic. So is a
     source whose own spectrum is NaN in one of the bands.
+
+    ``photometry[rows]``, with a slice, a mask or indices, is the `Photometry` of those
+    rows of `to_table`. It keeps the seed, and the `indices` of their sightlines.
 
     Examples
     --------
@@ -81,6 +85,20 @@ class Photometry(Recorded, HasDistribution):
 
     def __len__(self) -> int:
         return self._contents.magnitudes[0].size
+
+    def __getitem__(self, rows: int | slice | ArrayLike) -> Photometry:
+        shape = self._contents.magnitudes.shape[1:]
+        if not shape:
+            raise TypeError("This Photometry is of one source, and has no rows.")
+        _checks.refuse_masked(rows, "The choice of rows")
+        if type(rows) is int and 0 <= rows < len(self):  # so that a loop is not slow
+            return Photometry(self._contents.rows(np.array(rows)))
+        numbers = np.arange(len(self))
+        if np.shape(rows) == shape and np.asarray(rows).dtype == bool:
+            numbers = numbers.reshape(shape)
+        if (chosen := numbers[rows]).ndim > 1:
+            raise IndexError("Index a Photometry with one slice, mask or list of rows.")
+        return Photometry(self._contents.rows(chosen))
 
     def _position(self, band: Band) -> int:
         labels = self.bands
@@ -233,6 +251,8 @@ class Photometry(Recorded, HasDistribution):
     def mean_flux_magnitude(self, band: Band) -> u.Quantity:
         """Return the magnitude of the mean flux, which is what a stack measures.
 
+        Negative fluxes count in the mean. If that is negative too, this is NaN.
+
         Parameters
         ----------
         band : str or int
@@ -243,8 +263,17 @@ class Photometry(Recorded, HasDistribution):
         Quantity
             One value, in mag.
         """
-        values = self._unmasked(self.magnitude(band).value)
-        return of_mean_flux(values) * u.mag
+        i = self._position(band)
+        values, negative = self._contents.magnitudes[i], self._negative_magnitudes(i)
+        return of_mean_flux(self._unmasked(values), self._unmasked(negative)) * u.mag
+
+    def _negative_magnitudes(self, position: int) -> np.ndarray:
+        """Return the magnitude of minus each negative flux, and +inf for the others."""
+        if (negative := self._contents.negative_flux) is None:
+            return np.broadcast_to(np.inf, self._contents.magnitudes.shape[1:])
+        with np.errstate(divide="ignore"):
+            ab = _AB_OF_NANOJANSKY - 2.5 * np.log10(abs(negative[position]))
+        return np.asarray(ab - self._zero_point(position))
 
     def color_cdf(self, a: Band, b: Band) -> tuple[u.Quantity, np.ndarray]:
         """Return the cumulative distribution of a colour.
@@ -278,18 +307,22 @@ class Photometry(Recorded, HasDistribution):
         Table
             ``intrinsic`` is the value with no IGM (its mean, for a catalogue). ``mean``
             and ``std`` are taken over the finite values, and ``n_opaque`` counts the
-            rest. The percentiles ``p16``, ``p50`` and ``p84`` include infinite values.
-            ``of_mean_flux`` is the value that the mean fluxes give. Its ``meta`` has
-            the ``system``, the number ``n`` of sources used, ``n_masked`` if any were
-            left out, and a ``note`` if the model's forest is the same on every
-            sightline. The note is also printed below the whole table.
+            sources with no flux. The percentiles ``p16``, ``p50`` and ``p84`` include
+            infinite values. ``of_mean_flux`` is the value that the mean fluxes give.
+            If negative fluxes leave some sources without a value, the column
+            ``n_negative`` counts them; they enter only the ``of_mean_flux`` of
+            magnitudes and colours. The ``meta`` has the ``system``, the number ``n`` of
+            sources used, ``n_masked`` if any were left out, and a ``note`` if the
+            model's forest is the same on every sightline. The note is also printed
+            below the whole table.
         """
         if colors is None:
             colors = [(i, i + 1) for i in range(len(self.bands) - 1)]
         pairs = [(self._position(a), self._position(b)) for a, b in colors]
         magnitudes = self._unmasked(self._contents.magnitudes)
         intrinsic = self._unmasked(self._contents.intrinsic)
-        table = summary(self.bands, magnitudes, intrinsic, pairs)
+        stack = [self.mean_flux_magnitude(i).value for i in range(len(self.bands))]
+        table = summary(self.bands, magnitudes, intrinsic, pairs, stack)
         used = magnitudes[0].size
         table.meta.update(system=self.system, n=used)
         if used < len(self):
@@ -298,8 +331,13 @@ class Photometry(Recorded, HasDistribution):
             table.note = table.meta["note"] = note
         return table
 
-    def to_table(self) -> Table:
+    def to_table(self, *, fluxes: bool = False) -> Table:
         """Return a table with a row for each sightline or redshift.
+
+        Parameters
+        ----------
+        fluxes : bool, optional
+            Add each band's `flux`, in nJy, as ``flux_<label>``.
 
         Returns
         -------
@@ -310,6 +348,9 @@ class Photometry(Recorded, HasDistribution):
             row of a masked redshift is masked, but for ``sightline``.
         """
         table = photometry_tables.to_table(self._contents)
+        if _checks.flag(fluxes, "fluxes"):
+            for i, name in enumerate(photometry_tables.band_names(self._contents)):
+                table[f"flux_{name}"] = self.flux(i).ravel()
         masked = np.isnan(self._contents.z).ravel()
         if masked.any():
             for name in table.colnames:
@@ -403,17 +444,28 @@ class Summary(Table):
             print(self.note)
 
 
-def of_mean_flux(magnitudes: np.ndarray) -> float:
-    """Return the magnitude of the mean flux."""
+def of_mean_flux(magnitudes: np.ndarray, negative: ArrayLike = np.inf) -> float:
+    """Return the magnitude of the mean flux, or NaN if that is negative.
+
+    `negative` is the magnitude of minus the flux where that is negative, or else +inf.
+    """
     if not magnitudes.size:
         return np.nan
+    is_negative = np.isfinite(negative)
+    magnitudes = np.where(is_negative, negative, magnitudes)
     if not np.isfinite(brightest := float(magnitudes.min())):
         return brightest
-    return brightest - 2.5 * np.log10(np.mean(10 ** (0.4 * (brightest - magnitudes))))
+    fluxes = np.where(is_negative, -1, 1) * 10 ** (0.4 * (brightest - magnitudes))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return brightest - 2.5 * np.log10(fluxes.mean())
 
 
 def _row(
-    name: str, values: np.ndarray, intrinsic: np.ndarray, stacked: float
+    name: str,
+    values: np.ndarray,
+    intrinsic: np.ndarray,
+    stacked: float,
+    is_opaque: np.ndarray,
 ) -> list[object]:
     """Return one row of a summary, from 1-D arrays in mag."""
     finite, defined = values[np.isfinite(values)], values[~np.isnan(values)]
@@ -425,8 +477,11 @@ def _row(
     if defined.size:
         # Methods that interpolate give NaN beside an infinity.
         spread = list(np.percentile(defined, [16, 50, 84], method="inverted_cdf"))
+    intrinsic = intrinsic[~np.isnan(intrinsic)]
     unabsorbed = intrinsic.mean() if intrinsic.size else np.nan
-    return [name, unabsorbed, *moments, *spread, stacked, values.size - finite.size]
+    n_opaque = np.count_nonzero(is_opaque)
+    n_negative = values.size - finite.size - n_opaque
+    return [name, unabsorbed, *moments, *spread, stacked, n_opaque, n_negative]
 
 
 def summary(
@@ -434,19 +489,26 @@ def summary(
     magnitudes: np.ndarray,
     intrinsic: np.ndarray,
     pairs: Sequence[tuple[int, int]],
+    stack: Sequence[float] = (),
 ) -> Summary:
-    """Return the table that `Photometry.summary` describes."""
+    """Return `Photometry.summary`; `stack` has each band's magnitude of mean flux."""
     m, m0 = (array.reshape(len(labels), -1) for array in (magnitudes, intrinsic))
-    stack = [of_mean_flux(values) for values in m]
+    stack = stack or [of_mean_flux(values) for values in m]
+    dark, rows = np.isinf(m), []
     with np.errstate(invalid="ignore"):
-        rows = [_row(f"mag {x}", m[i], m0[i], stack[i]) for i, x in enumerate(labels)]
+        for i, label in enumerate(labels):
+            rows.append(_row(f"mag {label}", m[i], m0[i], stack[i], dark[i]))
         for a, b in pairs:
             name = f"color {labels[a]} - {labels[b]}"
-            rows.append(_row(name, m[a] - m[b], m0[a] - m0[b], stack[a] - stack[b]))
+            colors = m[a] - m[b], m0[a] - m0[b], stack[a] - stack[b]
+            rows.append(_row(name, *colors, dark[a] | dark[b]))
         for i, label in enumerate(labels):
             k = m[i] - m0[i]
-            rows.append(_row(f"k {label}", k, np.zeros(1), of_mean_flux(k) + 0.0))
-    table = Summary(rows=rows, names=("quantity", *_COLUMNS, "n_opaque"))
+            stacked = of_mean_flux(k[~np.isnan(k)]) + 0.0
+            rows.append(_row(f"k {label}", k, np.zeros(1), stacked, dark[i]))
+    table = Summary(rows=rows, names=("quantity", *_COLUMNS, "n_opaque", "n_negative"))
+    if not table["n_negative"].any():
+        del table["n_negative"]
     for name in _COLUMNS:
         table[name].unit, table[name].format = u.mag, ".3f"
     return table

@@ -13,7 +13,7 @@ from .. import _cosmology
 from .._config import check_limit
 from .._errors import FileFormatError
 from .._saving.container import FORMAT_VERSION, check_version
-from .._saving.files import atomic
+from .._saving.files import atomic, remove_scratch
 from .._sightlines.origin import Record
 from .._values import describe, rebuild
 from . import photometry_tables
@@ -67,13 +67,19 @@ def _checksum(plan: Record) -> int:
 
 
 def claim(folder: Path, plan: Record) -> None:
-    """Start the run `plan` in a folder, or check that the folder holds that run."""
+    """Start the run `plan` in a folder, or check that the folder holds that run.
+
+    The scratch files of a killed run are removed.
+    """
     plan = json.loads(json.dumps({"format_version": FORMAT_VERSION} | plan))
     folder.mkdir(parents=True, exist_ok=True)
     if all(path.name.startswith(".") for path in folder.iterdir()):
         text = json.dumps(plan | {"checksum": _checksum(plan)}, indent=1) + "\n"
         # Another process may be starting a run here at the same moment.
-        with suppress(FileExistsError), atomic(folder / _PLAN, False) as scratch:
+        with (
+            suppress(FileExistsError, FileNotFoundError),
+            atomic(folder / _PLAN, False) as scratch,
+        ):
             scratch.write_text(text)
     if (found := read_plan(folder)) is None:
         raise FileExistsError(
@@ -86,6 +92,7 @@ def claim(folder: Path, plan: Record) -> None:
             f"{folder} holds a run that differs in: {', '.join(changed)}. To resume "
             f"it, repeat the settings in its {_PLAN}; or else give a new folder."
         )
+    remove_scratch(folder)
 
 
 def _differences(a: Record, b: Record) -> list[str]:

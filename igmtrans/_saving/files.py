@@ -29,6 +29,8 @@ _FULL_NUMBER = re.compile(
     rb" -?(nan|inf|[0.]*[1-9](\.?\d){14,}(?P<exponent>e[-+]\d\d)?)\Z"
 )
 _LONGEST_FIELD = 2**31 - 1
+_SCRATCH = ".igmtrans-{}.tmp"
+_MOST_TRIES = 20
 
 
 class _NoRoomError(OSError):
@@ -56,7 +58,7 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
 def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """Yield a scratch path, which becomes `path` if the block ends without error."""
     target = check_target(path, overwrite).resolve()
-    scratch = target.with_name(f".igmtrans-{secrets.token_hex(8)}.tmp")
+    scratch = target.with_name(_SCRATCH.format(secrets.token_hex(8)))
     try:
         yield scratch
         with scratch.open("rb+") as file:
@@ -80,6 +82,16 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def remove_scratch(folder: Path) -> None:
+    """Remove the scratch files that killed processes have left in a folder.
+
+    One that is still being written cannot be told from those, so `save` starts again.
+    """
+    for path in folder.glob(_SCRATCH.format("*")):
+        with suppress(OSError):
+            path.unlink()
 
 
 def _no_room(path: PathLike, cause: OSError) -> OSError:
@@ -113,6 +125,13 @@ def save(table: Table, path: PathLike, overwrite: bool) -> None:
     if chosen == ECSV and not len(table):
         # astropy cannot read back a column of vectors that has no rows.
         table = Table([column.ravel() for column in table.itercols()], meta=table.meta)
+    for _ in range(_MOST_TRIES - 1):
+        with suppress(FileNotFoundError):  # as after another run's `remove_scratch`
+            return _write(table, path, chosen, overwrite)
+    return _write(table, path, chosen, overwrite)
+
+
+def _write(table: Table, path: PathLike, chosen: str, overwrite: bool) -> None:
     with atomic(path, overwrite) as scratch, ASTROPY_LOCK:
         if chosen == FITS:
             table.write(scratch, format=FITS)

@@ -97,3 +97,54 @@ def test_rows_of_unknown_flux_are_left_out_of_statistics():
     assert spoilt.color_cdf(0, 1)[1][-1] == 1
     assert spoilt.summary()["n_opaque"].sum() == 0
     assert spoilt.summary().meta["n_masked"] == 1
+
+
+@pytest.mark.parametrize("system", ["AB", "Vega"])
+def test_a_negative_flux_counts_in_the_mean_and_is_not_opaque(system):
+    def observe(*levels):
+        spectra = WAVE, np.outer(levels, np.ones(WAVE.size)) * u.Jy
+        z, options = [3] * len(levels), {"model": "inoue2014", "system": system}
+        return igm.observe_catalog(spectra, z, BANDS, mean=True, **options)
+
+    with pytest.warns(igm.IGMWarning, match="negative"):
+        mixed = observe(1, 2, 0, -1)
+    expected, table = observe(0.5).summary(), mixed.summary()
+    assert_allclose(mixed.mean_flux_magnitude(0).value, expected["mean"][0])
+    assert_allclose(table["of_mean_flux"], expected["of_mean_flux"], atol=1e-9)
+    assert set(table["n_opaque"]) == set(table["n_negative"]) == {1}
+    assert "n_negative" not in expected.colnames
+    assert np.isnan(mixed[2:].mean_flux_magnitude(0))
+    assert mixed[3].flux(0) == mixed.flux(0)[3] < 0
+
+
+@pytest.mark.parametrize("z", [3, np.ma.masked_invalid([3, 2, np.nan, 4, 2.5])])
+def test_rows_of_a_result_are_those_of_its_table(z, tmp_path):
+    camera = igm.Photometer(GALAXY, BANDS)
+    whole = camera.simulate(z, None if np.ndim(z) else 5, rng=1)
+    table = whole.to_table(fluxes=True).filled(np.nan)
+    assert_array_equal(table["flux_lsst_u"].quantity, whole.flux("lsst_u"))
+    assert "flux_lsst_u" not in whole.to_table().colnames
+    mask = np.arange(5) % 2 == 0
+    for rows in slice(3, 0, -1), slice(0), mask, [4, 4, -5], np.array([1]), -2:
+        whole[rows].write(tmp_path / "part.fits", overwrite=True)
+        part = igm.Photometry.read(tmp_path / "part.fits")
+        assert part.meta == whole.meta
+        assert_array_equal(
+            part.k_correction(0), whole.k_correction(0)[rows], strict=True
+        )
+        for column in part.to_table(fluxes=True).filled(np.nan).itercols():
+            assert_array_equal(column, table[column.name][rows])
+    for rows in 5, mask[:3], [[0, 1]], (0, 1), "lsst_u":
+        with pytest.raises(IndexError):
+            whole[rows]
+    with pytest.raises(ValueError, match="masked"):
+        whole[np.ma.array(mask, mask=mask)]
+    with pytest.raises(TypeError, match="one source"):
+        whole[0][0]
+
+
+def test_a_grid_of_redshifts_takes_a_mask_of_its_shape():
+    z = np.array([[2, 3], [4, 2.5]])
+    whole = igm.Photometer(GALAXY, BANDS).observe_mean(z)
+    assert_array_equal(whole[z > 2].magnitude(0), whole.magnitude(0)[z > 2])
+    assert_array_equal(whole[1:].z, z[z > 2])

@@ -12,6 +12,7 @@ from independent import assert_same, magnitudes
 from numpy.testing import assert_allclose
 
 import igmtrans as igm
+from igmtrans._saving import files
 
 FIRST_RELEASE = Path(__file__).parents[1] / "promises" / "saved" / "v1-run"
 GALAXY = igm.bpass(10 * u.Myr)
@@ -125,3 +126,32 @@ def test_masked_redshifts_keep_their_rows_in_a_folder(tmp_path):
     z[3] = np.ma.masked
     with pytest.raises(FileExistsError, match="differs in: z"):
         CAMERA.simulate_to(tmp_path, z)
+
+
+def test_resuming_removes_what_a_killed_run_left(tmp_path, monkeypatch):
+    def killed(self, path, **options):
+        path.write_bytes(b"SIMPLE")
+        raise KeyboardInterrupt
+
+    # A killed process removes nothing.
+    with monkeypatch.context() as patch:
+        patch.setattr(Table, "write", killed)
+        patch.setattr(Path, "unlink", lambda self: None)
+        with pytest.raises(KeyboardInterrupt):
+            CAMERA.simulate_to(tmp_path, 3, 5, rng=1)
+    assert list(tmp_path.glob(".*.tmp"))
+    (tmp_path / ".mine.tmp").touch()
+    CAMERA.simulate_to(tmp_path, 3, 5)
+    names = {path.name for path in tmp_path.iterdir()}
+    assert names == {"run.json", "part-000000.fits", ".mine.tmp"}
+
+
+def test_a_part_survives_a_twin_that_starts_while_it_is_written(tmp_path, monkeypatch):
+    def interrupted(self, path, **options):
+        monkeypatch.undo()
+        self.write(path, **options)
+        files.remove_scratch(tmp_path)
+
+    monkeypatch.setattr(Table, "write", interrupted)
+    CAMERA.simulate_to(tmp_path, 3, 5, rng=1)
+    assert_same(igm.Photometry.read(tmp_path), CAMERA.simulate(3, 5, rng=1))
