@@ -186,6 +186,7 @@ class Calibrated2026(ResolvedForest):
 
     column_range = (1e12, 10**22.5)
     fixed_doppler = False
+    _papers = _papers.CALIBRATION
 
     def __post_init__(self) -> None:
         for name, (least, most) in RANGES.items():
@@ -204,16 +205,14 @@ class Calibrated2026(ResolvedForest):
         # meaning if the defaults are refitted.
         if not is_ours(type(self)):
             return super().__repr__()
-        given, usual = (describe(x)["parameters"] for x in (self, Calibrated2026()))
+        given, usual = (describe(x)["parameters"] for x in (self, type(self)()))
         changed = (f"{k}={v!r}" for k, v in given.items() if v != usual[k])
-        return f"Calibrated2026({', '.join(changed)})"
+        return f"{type(self).__name__}({', '.join(changed)})"
 
     @property
     def references(self) -> tuple[str, ...]:
         """The papers to cite for this model: those of the data it was fitted to."""
-        if self.cgm:
-            return (*_papers.CALIBRATION, _papers.STEIDEL2018)
-        return _papers.CALIBRATION
+        return (*self._papers, _papers.STEIDEL2018) if self.cgm else self._papers
 
     def density(self, column: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return the mean number of absorbers per unit column density and redshift.
@@ -333,6 +332,79 @@ class Calibrated2026(ResolvedForest):
             return None
         table = _cgm_table(self._doppler())
         return CircumgalacticGas(table, _CGM_VELOCITY / BIN_VELOCITY, replaces=False)
+
+
+@register
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibrated2027(Calibrated2026):
+    """The clustered forest of `Calibrated2026`, refitted in the Lyman continuum.
+
+    It is the population of the presets ``"calibrated2027_resolved"`` and
+    ``"calibrated2027"``, which add `Helium` to it. An absorber's continuum falls as
+    the wavelength to the power 2.75, which is within 2% of hydrogen's cross-section
+    down to 400 Å. The mean free paths were fitted in the way that they were measured.
+
+    Parameters
+    ----------
+    weak, weak_gamma, forest, forest_gamma, strong, strong_gamma : float
+        The counts at z = 3 of absorbers of 1e12, 1e14 and 1e16 cm^-2, and their powers
+        of 1 + z. `Calibrated2026` defines these and all the other parameters.
+    limit, limit_gamma, damped, damped_gamma : float
+        The same at 1e18 and 2e20 cm^-2.
+    slowing, local, local_redshift : float
+        The curvature of that evolution, and the forest at low redshift.
+    forest_rise_redshift, strong_rise_redshift, rise_width : float
+        The rise through reionisation.
+    clump_rate, clump_gamma, patch_redshift : float
+        The number of clumps, and the redshift at which patches grow.
+    doppler, clump_width : Quantity
+        The scale of the Doppler parameters, and the length of a clump.
+    clump_share, patchiness : float
+        The strengths of clumps and patches, which are assumed.
+    patch_length : Quantity
+        The length of a patch, which is assumed.
+    cgm : bool
+        Add the circumgalactic gas of Steidel et al. 2018 within 700 km/s of the
+        source. It was measured around star-forming galaxies at z = 3.
+
+    Notes
+    -----
+    **Range of validity.** It is that of `Calibrated2026`: gas from z = 0 to 6.1. The
+    manual's page on the calibration has the data, and says where the model misses
+    them. `IGMTransmission.ensemble` gives the uncertainty of the fit.
+
+    Examples
+    --------
+    >>> import igmtrans as igm
+    >>> igm.Calibrated2027(clump_share=0)
+    Calibrated2027(clump_share=0.0)
+    """
+
+    # The fitted values, as tools/fit_forest.py prints them.
+    weak: float = 6811.0  # ± 460
+    weak_gamma: float = 2.652  # ± 0.23
+    forest: float = 337.2  # ± 8.8
+    forest_gamma: float = 3.888  # ± 0.051
+    strong: float = 15.16  # ± 0.59
+    strong_gamma: float = 3.398  # ± 0.2
+    limit: float = 0.7515  # ± 0.031
+    limit_gamma: float = 2.082  # ± 0.11
+    damped: float = 0.6252  # ± 0.012
+    damped_gamma: float = 2.434  # ± 0.11
+    slowing: float = 0.2979  # ± 0.18
+    local: float = 16.01  # ± 0.85
+    local_redshift: float = 1.393  # ± 0.16
+    forest_rise_redshift: float = 6.225  # ± 0.092
+    strong_rise_redshift: float = 6.367  # ± 0.12
+    rise_width: float = 0.4148  # ± 0.018
+    clump_rate: float = 3.541  # ± 0.18
+    clump_gamma: float = 4.631  # ± 0.24
+    patch_redshift: float = 5.45  # ± 0.034
+    doppler: u.Quantity = "21.49 km/s"  # ± 0.2
+    clump_width: u.Quantity = "283.3 km/s"  # ± 8
+
+    continuum_power = 2.75
+    _papers = (*_papers.CALIBRATION, _papers.GAO2025)
 
 
 def _growth(z: np.ndarray) -> np.ndarray:

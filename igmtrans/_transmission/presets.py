@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 from .. import _checks
 from .._absorbers.lls import Meiksin2006
 from .._forest.broadband import BroadbandForest
-from .._forest.calibrated import Calibrated2026
+from .._forest.calibrated import Calibrated2026, Calibrated2027
 from .._forest.power_laws import Inoue2008Resolved, Inoue2014Resolved
 from .._terms.asada import AsadaCGM
+from .._terms.helium import Helium
 from .._terms.inoue import InoueContinuum, InoueForest
 from .._terms.madau import MadauContinuum, MadauForest
 from .._terms.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
 from .._values import references_of
+
+# A model's absorbers, forest and diffuse gas, and then any extra terms.
+Parts = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -40,13 +45,20 @@ class Preset:
 class _Entry(NamedTuple):
     description: str
     calibrated_range: tuple[float, float]
-    # Returns the absorbers, the forest, the diffuse gas, and any extra terms.
-    parts: Callable[..., tuple[Any, ...]]
+    parts: Callable[..., Parts]
     # The keywords that it takes.
     parameters: tuple[str, ...] = ()
 
 
 _CALIBRATED = tuple(field.name for field in fields(Calibrated2026))
+
+
+def _calibrated2027(broadband: bool, helium: bool = True, **given: Any) -> Parts:
+    """Return the parts of the newer calibration. Its helium is that of its forest."""
+    forest = Calibrated2027(**given)
+    extra = [Helium(forest)] if _checks.flag(helium, "helium") else []
+    return (BroadbandForest(forest) if broadband else forest, None, None, *extra)
+
 
 PRESETS = {
     "harrison2011": _Entry(
@@ -86,26 +98,38 @@ PRESETS = {
         lambda: (Inoue2008Resolved(), None, None),
     ),
     "calibrated2026": _Entry(
-        "The measured mean and scatter, fast: calibrated2026_resolved for broad bands",
+        "The earlier calibration, without helium, for broad bands",
         (0, 6.1),
         lambda **given: (BroadbandForest(Calibrated2026(**given)), None, None),
         _CALIBRATED,
     ),
     "calibrated2026_resolved": _Entry(
-        "A clustered forest fitted to today's measurements, with its Voigt lines",
+        "The clustered forest of calibrated2026, with its Voigt lines",
         (0, 6.1),
         lambda **given: (Calibrated2026(**given), None, None),
         _CALIBRATED,
     ),
+    "calibrated2027": _Entry(
+        "Recommended for broad bands: the measured mean and scatter, with helium",
+        (0, 6.1),
+        partial(_calibrated2027, True),
+        (*_CALIBRATED, "helium"),
+    ),
+    "calibrated2027_resolved": _Entry(
+        "Recommended for spectra: the forest of calibrated2027, with its Voigt lines",
+        (0, 6.1),
+        partial(_calibrated2027, False),
+        (*_CALIBRATED, "helium"),
+    ),
 }
 
 
-def parts_of(name: str, **parameters: Any) -> tuple[Any, ...]:
+def parts_of(name: str, **parameters: Any) -> Parts:
     """Return a preset's absorbers, forest, diffuse gas, and any extra terms."""
     return _entry_for(name, parameters).parts(**parameters)
 
 
-def members_of(name: str, **parameters: Any) -> list[tuple[Any, ...]]:
+def members_of(name: str, **parameters: Any) -> list[Parts]:
     """Return the parts, as in `parts_of`, of each member of a preset's ensemble."""
     _entry_for(name, parameters)
     raise ValueError(f"The preset {name!r} has no ensemble.")
