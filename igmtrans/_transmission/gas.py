@@ -80,6 +80,22 @@ class Gas(NamedTuple):
         return Kind.MEAN if self.absorbers is None else self.absorbers._kind
 
     @property
+    def is_resolved(self) -> bool:
+        """Whether the sightlines list every absorber, each with its Lyman lines."""
+        return self.kind is Kind.RESOLVED
+
+    @property
+    def is_broadband(self) -> bool:
+        """Whether the sightlines have a forest, but no single lines."""
+        return self.kind is Kind.BROADBAND
+
+    @property
+    def has_helium(self) -> bool:
+        """Whether some part of the gas stands for helium."""
+        parts = self.absorbers, *self.terms, *self.random_terms
+        return any("helium" in _declared_gas(x) for x in parts if x is not None)
+
+    @property
     def is_random(self) -> bool:
         """Whether one sightline differs from the next."""
         return bool(self.random_terms or (self.absorbers and self.absorbers.is_random))
