@@ -24,10 +24,10 @@ TOPICS = {
     "Fit spectra with astropy": "modeling",
     "Plot": "plot",
     "Assemble a model from its parts": """
-        Calibrated2026 BroadbandForest Inoue2014Resolved Inoue2008Resolved
-        PowerLawForest PowerLaw Meiksin2006 InoueIwata2008 FixedAbsorbers MeiksinForest
-        MeiksinContinuum DiffuseIGM InoueForest InoueContinuum MadauForest
-        MadauContinuum""",
+        Calibrated2027 Calibrated2026 Helium BroadbandForest Inoue2014Resolved
+        Inoue2008Resolved PowerLawForest PowerLaw Meiksin2006 InoueIwata2008
+        FixedAbsorbers MeiksinForest MeiksinContinuum DiffuseIGM InoueForest
+        InoueContinuum MadauForest MadauContinuum""",
     "Write a model of your own": """
         LLSDistribution ResolvedForest MeanTerm RandomTerm Absorbers""",
     "Handle errors and warnings": """
@@ -36,8 +36,9 @@ TOPICS = {
 # The arguments with which each model's page plots it, and the source's redshift.
 PLOTTED = {
     "AsadaCGM": ("", 8),
-    "BroadbandForest": ("igm.Calibrated2026()", 3),
+    "BroadbandForest": ("igm.Calibrated2027()", 3),
     "Calibrated2026": ("", 3),
+    "Calibrated2027": ("", 3),
     "DampingWing": ("0.5, z_end=5.3", 8),
     "DiffuseIGM": ("", 3),
     "FixedAbsorbers": ("z=[2.2, 2.8], tau=[3, 1]", 3),

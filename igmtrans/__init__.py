@@ -11,7 +11,7 @@ from ._config import conf
 from ._errors import DataNotFoundError, FileFormatError, IGMWarning, LimitError
 from ._forest.base import ResolvedForest
 from ._forest.broadband import BroadbandForest
-from ._forest.calibrated import Calibrated2026
+from ._forest.calibrated import Calibrated2026, Calibrated2027
 from ._forest.power_laws import (
     Inoue2008Resolved,
     Inoue2014Resolved,
@@ -22,6 +22,7 @@ from ._sightlines.containers import Sightline, Sightlines
 from ._terms.asada import AsadaCGM
 from ._terms.base import MeanTerm
 from ._terms.damping_wing import DampingWing
+from ._terms.helium import Helium
 from ._terms.inoue import InoueContinuum, InoueForest
 from ._terms.madau import MadauContinuum, MadauForest
 from ._terms.meiksin import DiffuseIGM, MeiksinContinuum, MeiksinForest
@@ -56,8 +57,6 @@ _register(HostAbsorber)
 
 # These wait until they are used, because synphot takes a second to import.
 _LAZY = {
-    "Calibrated2027": "_forest.calibrated",
-    "Helium": "_terms.helium",
     "ProximityZone": "_forest.proximity",
     "EscapeFraction": "_analysis.escape",
     "Photometer": "_photometry.photometer",
@@ -84,12 +83,14 @@ __all__ = [
     "AsadaCGM",
     "BroadbandForest",
     "Calibrated2026",
+    "Calibrated2027",
     "DampingWing",
     "DataNotFoundError",
     "DiffuseIGM",
     "EscapeFraction",
     "FileFormatError",
     "FixedAbsorbers",
+    "Helium",
     "HostAbsorber",
     "IGMTransmission",
     "IGMWarning",
