@@ -13,7 +13,8 @@ from scipy.special import expit
 from .. import _papers
 from .._checks import flag, parameter
 from .._values import describe, is_ours, register
-from .base import CLUSTERING_VELOCITIES, ResolvedForest, bins_in, velocity_within
+from .base import CLUSTERING_VELOCITIES, KM_S, ResolvedForest, bins_in, velocity_within
+from .calibrated_members import TABLE
 from .lattice import BIN_VELOCITY
 from .table import CircumgalacticGas, Clustering, Doppler, ForestTable
 
@@ -405,6 +406,19 @@ class Calibrated2027(Calibrated2026):
 
     continuum_power = 2.75
     _papers = (*_papers.CALIBRATION, _papers.GAO2025)
+
+
+def ensemble_values() -> list[dict[str, float | u.Quantity]]:
+    """Return the fitted parameters of each member of `Calibrated2027`'s ensemble."""
+    names, *rows = (line.split() for line in TABLE.strip().splitlines())
+    units = dict.fromkeys(VELOCITY_RANGES, KM_S)
+    return [
+        {
+            name: float(x) * units.get(name, 1)
+            for name, x in zip(names, row, strict=True)
+        }
+        for row in rows
+    ]
 
 
 def _growth(z: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from .. import _checks
 from .._absorbers.lls import Meiksin2006
 from .._forest.broadband import BroadbandForest
-from .._forest.calibrated import Calibrated2026, Calibrated2027
+from .._forest.calibrated import Calibrated2026, Calibrated2027, ensemble_values
 from .._forest.power_laws import Inoue2008Resolved, Inoue2014Resolved
 from .._terms.asada import AsadaCGM
 from .._terms.helium import Helium
@@ -48,6 +48,8 @@ class _Entry(NamedTuple):
     parts: Callable[..., Parts]
     # The keywords that it takes.
     parameters: tuple[str, ...] = ()
+    # Returns the keywords of each member of its ensemble, if it has one.
+    members: Callable[[], list[dict[str, Any]]] | None = None
 
 
 _CALIBRATED = tuple(field.name for field in fields(Calibrated2026))
@@ -114,12 +116,14 @@ PRESETS = {
         (0, 6.1),
         partial(_calibrated2027, True),
         (*_CALIBRATED, "helium"),
+        ensemble_values,
     ),
     "calibrated2027_resolved": _Entry(
         "Recommended for spectra: the forest of calibrated2027, with its Voigt lines",
         (0, 6.1),
         partial(_calibrated2027, False),
         (*_CALIBRATED, "helium"),
+        ensemble_values,
     ),
 }
 
@@ -131,8 +135,11 @@ def parts_of(name: str, **parameters: Any) -> Parts:
 
 def members_of(name: str, **parameters: Any) -> list[Parts]:
     """Return the parts, as in `parts_of`, of each member of a preset's ensemble."""
-    _entry_for(name, parameters)
-    raise ValueError(f"The preset {name!r} has no ensemble.")
+    entry = _entry_for(name, parameters)
+    if entry.members is None:
+        known = " or ".join(repr(key) for key, each in PRESETS.items() if each.members)
+        raise ValueError(f"The preset {name!r} has no ensemble. Use {known}.")
+    return [entry.parts(**fitted | parameters) for fitted in entry.members()]
 
 
 def _entry_for(name: str, parameters: dict[str, Any]) -> _Entry:
@@ -167,5 +174,5 @@ def list_presets() -> dict[str, Preset]:
     """
     return {
         name: Preset(description, calibrated, references_of(*parts()))
-        for name, (description, calibrated, parts, _) in PRESETS.items()
+        for name, (description, calibrated, parts, *_) in PRESETS.items()
     }
