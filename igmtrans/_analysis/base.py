@@ -15,6 +15,7 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _checks
+from .._arrays import labels_of
 from .._errors import LimitError
 from .._saving import container
 from .._sightlines.origin import Origin, Recorded
@@ -174,36 +175,12 @@ def as_mapping(given: Any, name: str) -> Mapping[Any, Any] | None:
                 raise ValueError(f"{name} has {len(given)} rows. Give one of them.")
             given = given[0]
         return {field: given[field] for field in fields}
-    labels = _index_of(given)
+    labels = labels_of(given) if getattr(given, "ndim", None) == 1 else None
     if labels is None or all(isinstance(label, Integral) for label in labels):
         return None
     if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise ValueError(f"{name} has the label {repeated[0]!r} more than once.")
     return dict(zip(labels, given.to_numpy(), strict=True))
-
-
-def _index_of(given: Any) -> list[Any] | None:
-    """Return the index of a pandas Series or 1-D xarray DataArray, or else None."""
-    if getattr(given, "ndim", None) != 1:
-        return None
-    index = getattr(given, "index", None)
-    if index is None:
-        index = next(iter(getattr(given, "indexes", {}).values()), None)
-    return None if index is None else list(index)
-
-
-def check_aligned(**arguments: Any) -> None:
-    """Refuse arguments, paired by position, whose labels are in different orders."""
-    first: dict[frozenset[Any], tuple[str, list[Any]]] = {}
-    for name, given in arguments.items():
-        if (labels := _index_of(given)) is None:
-            continue
-        other, order = first.setdefault(frozenset(labels), (name, labels))
-        if len(order) == len(labels) and order != labels:
-            raise ValueError(
-                f"{other} and {name} have the same labels in different orders, and "
-                f"would be paired by position. Give {name}.loc[{other}.index]."
-            )
 
 
 def in_order(

@@ -9,17 +9,24 @@ from typing import Literal
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import softmax
 
 from .. import _checks
-from .._absorbers.base import Kind
+from .._arrays import check_aligned
 from .._errors import warn, warning_once
 from .._photometry.photometer import FilterLike, SpectrumLike
 from .._random import resolve_seed
 from .._sightlines.origin import Origin
 from .._transmission.model import IGMTransmission
-from .base import ONE_SIGMA, central_quantiles, check_aligned, function_name
+from .base import ONE_SIGMA, central_quantiles, function_name
+from .escape_inputs import (
+    checked_data,
+    checked_detection,
+    checked_forest,
+    checked_scatter,
+)
 from .escape_result import EscapeFraction, PendingRows
-from .flux_ratios import Sample, checked_data
+from .flux_ratios import Sample
 from .population import best_log_likelihood, mean_likelihood_table
 from .posterior import (
     GROUPS,
@@ -49,6 +56,10 @@ _PILE_UP_PROBABILITY, _PILE_UP_HEIGHT = 0.2, 0.5
 _MAX_LEAK_WITHOUT_SPECTRUM = 0.01
 # A sightline that transmits less of the ionising light than this is opaque.
 _OPAQUE = 1e-6
+# A sample of this size looks selected if every galaxy has this signal-to-noise ratio.
+_SIZEABLE_SAMPLE, _DETECTION = 10, 2
+# The least effective number of sightlines that must match a measured forest.
+_FEWEST_MATCHES = 10
 
 
 @warning_once()
@@ -64,6 +75,9 @@ def escape_fraction(
     upper_limit: ArrayLike = False,
     stack: ArrayLike = 1,
     shared: bool = True,
+    detected_above: ArrayLike | None = None,
+    forest: tuple[u.Quantity, ArrayLike, ArrayLike] | None = None,
+    intrinsic_scatter: ArrayLike = 0,
     model: IGMTransmission | str = "inoue2014_resolved",
     prior: Callable[[np.ndarray], ArrayLike] | None = None,
     maximum: float = 1,
@@ -111,10 +125,24 @@ def escape_fraction(
         By default all the galaxies are taken to have one escape fraction. With False
         each has its own, and the posterior is of their population's mean; see Notes.
         False cannot be used with stacks.
+    detected_above : float or array_like, optional
+        The least ``ratio / error`` by which the galaxies were chosen, for all or for
+        each. Each likelihood is divided by the chance of such a detection, so the
+        result is for the parent sample, non-detections included. ``-np.inf`` says that
+        there was no such selection. It cannot be used with stacks.
+    forest : tuple, optional
+        ``(window, transmission, error)``: two rest wavelengths from 912 to 1216 Å, each
+        galaxy's measured mean transmission between them, and its standard deviation.
+        Sightlines are weighted by how well they match. It needs a model whose forest
+        varies, and cannot be used with stacks.
+    intrinsic_scatter : float or array_like, optional
+        The standard deviation in dex, up to 1, of a galaxy's ionising light about that
+        of `spectrum`, which is the median. It is log-normal, and independent between
+        galaxies, those of a stack included. Give one value, or one for each ratio.
     model : IGMTransmission or str, optional
         The IGM, or the name of a preset. Unlike elsewhere, the default is a resolved
         forest: a mean one lacks scatter, and gives intervals that are too narrow.
-        ``"calibrated2026"`` is far faster, and its scatter is nearer the measured one.
+        ``"calibrated2027"`` is far faster, and its scatter is nearer the measured one.
     prior : callable, optional
         Takes an array of escape fractions and returns their finite prior density,
         which need not be normalised: for 1/f, make it zero below some least value. By
@@ -143,7 +171,9 @@ def escape_fraction(
         sightline is opaque in `lyc`. If a ratio is far from what the model predicts,
         the sample contradicts one shared value, or the posterior piles up at `maximum`.
         If an intrinsic ratio looks inverted, or is given for a band that crosses the
-        Lyman limit.
+        Lyman limit. If ten or more galaxies all pass 2σ and `detected_above` is not
+        given, or few sightlines match a galaxy's `forest`. If `lyc` gets much of its
+        light from below 504 Å and the model has no helium.
 
     Notes
     -----
@@ -175,7 +205,7 @@ def escape_fraction(
     >>> stacked = igm.escape_fraction(
     ...     0.021, 0.002, 3.05, 0.311, stack=124, flux="f_nu",
     ...     lyc=[880, 910] * u.AA, uv=[1450, 1550] * u.AA, rng=1,
-    ...     model=igm.IGMTransmission.preset("calibrated2026", cgm=True),
+    ...     model=igm.IGMTransmission.preset("calibrated2027", cgm=True),
     ... )
     >>> print("{:.2f} to {:.2f}".format(*stacked.interval()))
     0.15 to 0.19
@@ -189,8 +219,13 @@ def escape_fraction(
         uv=uv,
         upper_limit=upper_limit,
         stack=stack,
+        detected_above=detected_above,
+        intrinsic_scatter=intrinsic_scatter,
     )
     data = checked_data(z, ratio, error, upper_limit, stack)
+    data |= checked_detection(data, detected_above)
+    data |= checked_forest(data, forest, ratio=ratio, error=error, z=z)
+    data |= checked_scatter(data, intrinsic_scatter)
     shared = _checks.flag(shared, "shared")
     if "stack" in data and not shared:
         raise ValueError(
@@ -204,7 +239,7 @@ def escape_fraction(
     sample = Sample(data, spectrum, lyc, uv, flux, model)
     model = sample.model
     if n is None:
-        n = _DEFAULT_N_RESOLVED if model._gas.kind is Kind.RESOLVED else _DEFAULT_N
+        n = _DEFAULT_N_RESOLVED if model._gas.is_resolved else _DEFAULT_N
     n, seed = _checks.count(n, "n", 10 * GROUPS), resolve_seed(rng)
     # If all sightlines are the same, one for each jackknife group is enough.
     n_drawn = n if model._gas.is_random else GROUPS
@@ -212,17 +247,26 @@ def escape_fraction(
         n_drawn, seed, progress, workers=workers, executor=executor
     )
 
-    tables = [each.likelihood_table(maximum) for each in measurements]
+    unselected = [each.likelihood_table(maximum) for each in measurements]
+    chances = [each.detection_table(maximum) for each in measurements]
+    tables = [
+        table if chance is None else table - chance
+        for table, chance in zip(unselected, chances, strict=True)
+    ]
     grid = posterior_grid(measurements, maximum)
     # Values rather than the function, which may change or refuse to be pickled.
     density = prior_density(prior, grid)
     if shared:
         joint_table = shared_likelihood_table(tables)
     else:
-        joint_table = mean_likelihood_table(tables, density, seed)
+        detections = [chance for chance in chances if chance is not None]
+        joint_table = mean_likelihood_table(unselected, detections, density, seed)
     posterior = Posterior.of(joint_table, grid, density)
 
     _check_intrinsic_ratios(measurements, sample.intrinsic_ratios)
+    if detected_above is None:
+        _check_selection(measurements)
+    _check_forests(measurements, n)
     _check_sightlines(posterior, measurements, model, n)
     _check_fit(posterior, measurements, tables, shared)
 
@@ -252,6 +296,39 @@ def _check_intrinsic_ratios(
         )
 
 
+def _check_selection(measurements: Sequence[Measurement]) -> None:
+    """Warn if a sample seems to hold only the galaxies that were detected."""
+    if any(each.upper_limit or each.stack > 1 for each in measurements):
+        return
+    least = min(each.ratio / each.error for each in measurements)
+    if len(measurements) >= _SIZEABLE_SAMPLE and least >= _DETECTION:
+        warn(
+            f"All {len(measurements):,} galaxies are detected, at {least:.1f} sigma or "
+            "more. If they were chosen for that, this escape fraction is too high: add "
+            "the non-detections, or give the threshold as detected_above. If they were "
+            "not, say so with detected_above=-np.inf."
+        )
+
+
+def _check_forests(measurements: Sequence[Measurement], n: int) -> None:
+    """Warn if few of the `n` sightlines have a galaxy's measured forest."""
+    for i, each in enumerate(measurements):
+        if each.forest_transmission is None:
+            return
+        weights = softmax(each.log_weights())
+        # A sightline may stand for several galaxies of different intrinsic ratios.
+        matches = n / weights.size / np.square(weights).sum()
+        if matches < _FEWEST_MATCHES:
+            item = f" (item {i})" if len(measurements) > 1 else ""
+            warn(
+                f"Only about {matches:.0f} of {n:,} sightlines match the forest's "
+                f"transmission of {each.forest_transmission:g}{item}. Check that it is "
+                "relative to the unabsorbed continuum, and that its error includes the "
+                "continuum's. If so, raise n."
+            )
+            return
+
+
 def _check_sightlines(
     posterior: Posterior,
     measurements: Sequence[Measurement],
@@ -266,7 +343,7 @@ def _check_sightlines(
     upper = posterior.quantile(central_quantiles(ONE_SIGMA))[1]
     # The scatter that a mean forest lacks falls as the square root of a stack's size.
     signals = [each.signal_to_noise(upper) / each.stack**0.5 for each in measurements]
-    remedy = "Use a model whose forest varies, such as 'calibrated2026'."
+    remedy = "Use a model whose forest varies, such as 'calibrated2027'."
     if has_mean_gas and not igm_varies:
         warn(
             "The model's IGM is a mean only, or its absorbers are fixed, so the "

@@ -13,7 +13,7 @@ from .. import _checks
 from .._config import check_limit
 from .._sightlines.origin import Origin
 from .base import ONE_SIGMA, Analysis, central_quantiles
-from .flux_ratios import DATA_COLUMNS
+from .escape_inputs import DATA_COLUMNS
 from .posterior import Measurement, Posterior, posterior_grid
 
 _PERCENTILES = {"p16": 0.16, "p50": 0.5, "p84": 0.84, "p95": 0.95}
@@ -142,12 +142,13 @@ class EscapeFraction(Analysis):
         Returns
         -------
         Table
-            The data are ``z``, ``ratio``, ``error``, ``upper_limit`` and, if there are
-            stacks, ``stack``. ``intrinsic`` is the ratio that the ionising light gives
-            if all escapes and there is no IGM, and ``leak`` the mean ratio through the
-            IGM if none escapes. ``p16``, ``p50``, ``p84``, ``p95`` and
-            ``sampling_error`` describe the row's own posterior, from the prior and its
-            ratio alone. The header holds the same five for the whole sample.
+            The data are ``z``, ``ratio``, ``error``, ``upper_limit`` and, where they
+            were given, ``stack``, ``detected_above``, ``forest_transmission``,
+            ``forest_error`` and ``intrinsic_scatter``. ``intrinsic`` is the ratio that
+            the ionising light gives if all escapes and there is no IGM, and ``leak``
+            the mean ratio through the IGM if none escapes. ``p16``, ``p50``, ``p84``,
+            ``p95`` and ``sampling_error`` describe the row's own posterior, from the
+            prior and its data alone. The header holds the same five for the sample.
         """
         return self._row_table()
 
@@ -156,6 +157,9 @@ class EscapeFraction(Analysis):
         if isinstance(self._rows, PendingRows):
             self._rows = self._rows.fit(self._posterior)
         data = {key: self._inputs[key] for key in DATA_COLUMNS if key in self._inputs}
+        if "detected_above" in data:  # whose -inf is None in the record, as in JSON
+            thresholds = data["detected_above"]
+            data["detected_above"] = [-np.inf if x is None else x for x in thresholds]
         columns = data | self._rows
         return self._table(columns, posterior=_summary(self._posterior), **results)
 

@@ -1,56 +1,63 @@
 """A sample's measured flux ratios, lyc / uv, and those that sightlines predict."""
 
-import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from math import ceil
 from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.modeling.models import PowerLaw1D
-from synphot import SourceSpectrum
+from scipy.special import ndtri
+from synphot import ConstFlux1D, SourceSpectrum
 
 from .. import _checks
-from .._absorbers.base import ROUNDED_LIMIT, Kind
+from .._absorbers.base import ROUNDED_LIMIT
 from .._config import check_limit
-from .._inputs.filters import load_filter
 from .._inputs.spectra import load_spectrum
+from .._inputs.tabulate import tabulate_spectrum
 from .._numerics import Curve
 from .._parallel import Progress
-from .._photometry.band_integrals import BandIntegrator
 from .._photometry.photometer import Photometer
 from .._photometry.result import Photometry
 from .._photometry.template_grid import TemplateGrid
 from .._readers.units import PHOTLAM
-from .base import one_or_each
+from .._transmission.model import IGMTransmission
+from .escape_inputs import (
+    DATA_COLUMNS,
+    FOREST_WINDOW,
+    Data,
+    as_intrinsic_ratio,
+    is_list_of_bands,
+    is_list_of_spectra,
+    is_window,
+    load_band,
+    load_distinct,
+)
 from .posterior import Measurement, PredictedRatios, jackknife_groups
 
-# What is measured of each galaxy or stack, as the result's table names it.
-DATA_COLUMNS = ("z", "ratio", "error", "upper_limit", "stack")
-# Past this a squared residual could overflow. Catalogues use such values as flags.
-_HUGE_RATIO = 1e30
-# A stack of more galaxies than this is a mistake, since no survey has so many.
-_LARGEST_STACK = 1e12
 # The power of the pivot wavelength that turns a band's mean f_nu into each density.
 _PIVOT_POWERS = {"f_nu": 0, "f_lambda": -2}
 # A fraction of a band's flux that counts as none: the accuracy of the photometry.
 _NEGLIGIBLE = 1e-3
-# Each jackknife group of sightlines is recombined into about this many stacks, or more.
-_STACKS_PER_GROUP = 2000
-# This keeps the stacks' random numbers apart from others of the same seed.
-_STACK_STREAM = 2
+# Sightlines are used over again to make at least this many stacks, or galaxies whose
+# intrinsic ratios differ.
+_FEWEST_TRIALS = 20_000
+# These keep their random numbers apart from others of the same seed.
+_STACK_STREAM, _SCATTER_STREAM = 2, 3
+# The shortest wavelength, in Å, at which a formula for a spectrum is tabulated.
+_BLUEST = 0.1
 
 
 class Sample:
     """The galaxies or stacks in `data`, each with its spectrum and its two bands.
 
-    `data` is from `checked_data`. Each of `spectrum`, `lyc` and `uv` is as the user
+    `data` is from `escape_inputs`. Each of `spectrum`, `lyc` and `uv` is as the user
     gave it to `escape_fraction`: one for all, or a list with one for each.
     """
 
     def __init__(
         self,
-        data: dict[str, list[Any]],
+        data: Data,
         spectrum: Any,
         lyc: Any,
         uv: Any,
@@ -60,9 +67,9 @@ class Sample:
         self._data, size = data, len(data["z"])
         given = {"spectrum": spectrum, "lyc": lyc, "uv": uv}
         self._is_listed = {
-            "spectrum": _is_list_of_spectra(spectrum),
-            "lyc": _is_list_of_bands(lyc),
-            "uv": _is_list_of_bands(uv),
+            "spectrum": is_list_of_spectra(spectrum),
+            "lyc": is_list_of_bands(lyc),
+            "uv": is_list_of_bands(uv),
         }
         items = {}
         for name, value in given.items():
@@ -73,7 +80,7 @@ class Sample:
                     f"({size}), but is a list of {len(items[name])}."
                 )
         # None where a galaxy has a spectrum.
-        self.intrinsic_ratios = [_intrinsic_ratio(item) for item in items["spectrum"]]
+        self.intrinsic_ratios = list(map(as_intrinsic_ratio, items["spectrum"]))
         # Flat in f_nu, but in synphot's own unit, whose conversions are slow.
         flat = SourceSpectrum(PowerLaw1D(amplitude=1, x_0=1000, alpha=1))
         spectra = [
@@ -83,9 +90,9 @@ class Sample:
             )
         ]
         loaded = (
-            _load_distinct(spectra, load_spectrum),
-            _load_distinct(items["lyc"], lambda item: _load_band(item, "lyc")),
-            _load_distinct(items["uv"], lambda item: _load_band(item, "uv")),
+            load_distinct(spectra, load_spectrum),
+            load_distinct(items["lyc"], lambda item: load_band(item, "lyc")),
+            load_distinct(items["uv"], lambda item: load_band(item, "uv")),
         )
         # Galaxies with the same spectrum and bands have one key, and one simulator.
         self._keys = list(zip(*(each.chosen for each in loaded), strict=True))
@@ -98,6 +105,12 @@ class Sample:
                 )
                 self._simulators[key] = RatioSimulator(own, blue, red, flux, model, z)
         self.model = self._simulators[self._keys[0]].model
+        if FOREST_WINDOW in data and not self.model._gas.forest_varies:
+            raise ValueError(
+                "forest tells sightlines apart by their Lyman lines, which in this "
+                "model are the same on all of them. Use a model whose forest varies, "
+                "such as 'calibrated2027'."
+            )
 
     def measurements(
         self, n: int, seed: int, progress: bool | None, **options: Any
@@ -108,25 +121,32 @@ class Sample:
         """
         total = n * len(self._runs)
         check_limit("max_array_size", 2 * total, "ratios", "Lower n")
-        data = self._data
-        stacks = data.get("stack", [1] * len(self._keys))
-        stacks_by_run: dict[Any, set[int]] = {run: set() for run in self._runs}
-        for key, z, stack in zip(self._keys, data["z"], stacks, strict=True):
-            stacks_by_run[key, z].add(stack)
-
-        predictions = {}
+        data, simulated, forests = self._data, {}, {}
         with Progress(total, progress) as bar:
-            for (key, z), sizes in stacks_by_run.items():
-                predictions[key, z] = self._simulators[key].predict(
-                    z, n, seed, sizes, bar.advance, **options
+            for key, z in self._runs:
+                simulator = self._simulators[key]
+                simulated[key, z] = simulator.simulate(
+                    z, n, seed, "stack" in data, bar.advance, **options
                 )
+                if (window := data.get(FOREST_WINDOW)) and z not in forests:
+                    forests[z] = forest_transmission(
+                        self.model, window, z, n, seed, **options
+                    )
+
+        # Galaxies that are alike share their predictions.
+        predictions: dict[Any, PredictedRatios] = {}
         measurements = []
-        for i, (key, z) in enumerate(zip(self._keys, data["z"], strict=True)):
-            predicted = predictions[key, z][stacks[i]]
+        for i, key in enumerate(self._keys):
+            row = {name: data[name][i] for name in DATA_COLUMNS if name in data}
+            z, scatter = row.pop("z"), row.pop("intrinsic_scatter", 0)
+            stack = row.get("stack", 1)
+            if (kind := (key, z, stack, scatter)) not in predictions:
+                sightlines = simulated[key, z]
+                predictions[kind] = sightlines.predict(stack, scatter, forests.get(z))
+            predicted = predictions[kind]
             if (intrinsic_ratio := self.intrinsic_ratios[i]) is not None:
                 predicted = predicted.scaled_to(intrinsic_ratio)
-            measured = data["ratio"][i], data["error"][i], data["upper_limit"][i]
-            measurements.append(Measurement(*measured, predicted, stacks[i]))
+            measurements.append(Measurement(predicted=predicted, **row))
         return measurements
 
     def record(self) -> dict[str, Any]:
@@ -159,23 +179,29 @@ class RatioSimulator:
         # The spectrum is tabulated and split once, since that is slow.
         whole = Photometer(spectrum, self._observed(z), model=model, cosmology=None)
         self.model = whole.model
-        self._inputs = whole._record(0, "sightlines", whole.model)
-        whole._integrator.check_coverage(np.array(z))
-        self._spectrum = whole._integrator.spectra[0]
-        self._parts = _split_at_lyman_limit(self._spectrum)
+        reddest = max(band.waveset.max() for band in whole.bands.values())
+        table = tabulate_spectrum(whole.spectrum, _BLUEST, reddest.to_value(u.AA))
+        self._parts = _split_at_lyman_limit(table)
+        self._inputs = whole.observe_intrinsic(z).meta
+        self._inputs["references"] = list(whole.references)
+        # A spectrum that covers a rest-frame window at one redshift does so at all.
+        filters = {key: x for key, x in self._bands.items() if not is_window(x)}
+        self._in_filters = whole if filters else None
+        if len(filters) == 1:
+            self._in_filters = Photometer(spectrum, filters, cosmology=None)
         self._grids: dict[float | None, TemplateGrid] = {}
 
     def _observed(self, z: float) -> dict[str, Any]:
         """Return the two bands in the observed frame of a source at `z`."""
         return {
-            key: (band * (1 + z) * u.AA, np.ones(2)) if _is_window(band) else band
+            key: (band * (1 + z) * u.AA, np.ones(2)) if is_window(band) else band
             for key, band in self._bands.items()
         }
 
     def _grid(self, z: float) -> TemplateGrid:
         """Return a grid of two templates: the ionising light, and the rest."""
         # Filters stay in place, so one grid serves them at every redshift.
-        key = z if any(map(_is_window, self._bands.values())) else None
+        key = z if any(map(is_window, self._bands.values())) else None
         if key not in self._grids:
             bands = self._observed(z)
             grid = TemplateGrid(self._parts, bands, model=self.model, cosmology=None)
@@ -186,35 +212,31 @@ class RatioSimulator:
         """Return the inputs as plain data."""
         bands = {
             key: {"rest_window_angstrom": band.tolist()}
-            if _is_window(band)
+            if is_window(band)
             else self._inputs["filters"][key]
             for key, band in self._bands.items()
         }
         kept = {key: self._inputs[key] for key in ("spectrum", "references")}
         return kept | bands | {"flux": self._flux}
 
-    def predict(
+    def simulate(
         self,
         z: float,
         n: int,
         seed: int,
-        stacks: Collection[int],
+        for_stacks: bool,
         advance: Callable[[int], None],
         **options: Any,
-    ) -> dict[int, PredictedRatios]:
-        """Return the ratios that `n` sightlines predict, for each size in `stacks`.
-
-        A size of 1 is a single galaxy. `advance` is told how many sightlines are done.
-        """
+    ) -> "SimulatedRatios":
+        """Return the ratios on `n` sightlines; `advance` is told how many are done."""
         grid = self._grid(z)
-        # Checked on the whole spectrum, so that an error names it and not its parts.
-        BandIntegrator([self._spectrum], grid._integrator.bands).check_coverage(
-            np.array(z)
-        )
+        if self._in_filters is not None:
+            # So that an error names the whole spectrum, and not one of its parts.
+            self._in_filters.observe_intrinsic(z)
         intrinsic = _fluxes(grid.observe_intrinsic(z))
         _check_bands(intrinsic, z)
         # A resolved forest is slow enough to report on along the way.
-        size = max(n // 10, 200) if self.model._gas.kind is Kind.RESOLVED else n
+        size = max(n // 10, 200) if self.model._gas.is_resolved else n
         chunks = []
         for chunk in grid.simulate_chunks(
             z, n, seed, chunk_size=size, progress=False, **options
@@ -227,20 +249,75 @@ class RatioSimulator:
                 f"At z = {z:g} some sightlines are opaque in uv, so they have no flux "
                 "ratio. Choose a redder band or window."
             )
-        blue, red = (response.pivot for response in grid._integrator.responses)
+        blue, red = (response.pivot for response in grid._filters.responses)
         flat = (blue / red) ** _PIVOT_POWERS[self._flux]
-        ratios = flat * lyc / uv
         intrinsic_slope, intrinsic_leak = flat * intrinsic[0] / intrinsic[1, 1]
-        slope, leak = ratios
+        slope, leak = flat * lyc / uv
         single = PredictedRatios(slope, leak, intrinsic_slope, intrinsic_leak, flat)
+        mean_lyc = _fluxes(grid.observe_mean(z))[0] if for_stacks else None
+        return SimulatedRatios(single, lyc, mean_lyc, seed)
 
-        predictions = dict.fromkeys(stacks, single)
-        if max(stacks) > 1 and self.model._gas.is_random:
-            ratios = _with_exact_mean(ratios, lyc, _fluxes(grid.observe_mean(z))[0])
-            for stack in set(stacks) - {1}:
-                slope, leak = _stack_means(ratios, stack, seed)
-                predictions[stack] = single._replace(slope=slope, leak=leak)
-        return predictions
+
+class SimulatedRatios(NamedTuple):
+    """One spectrum's ratios on n sightlines, from which a sample's are predicted."""
+
+    single: PredictedRatios
+    # The fluxes in lyc of the ionising light and of the rest, with shape (2, n).
+    lyc: np.ndarray
+    # The same two through the mean IGM, which only stacks need.
+    mean_lyc: np.ndarray | None
+    seed: int
+
+    def predict(
+        self, stack: int = 1, scatter: float = 0, forest: np.ndarray | None = None
+    ) -> PredictedRatios:
+        """Return the ratios of galaxies, or the mean ratios of stacks of them.
+
+        `scatter` is that of the galaxies' ionising light, in dex. `forest` is the
+        transmission on each sightline in the window where it was measured.
+        """
+        ratios = np.array([self.single.slope, self.single.leak])
+        lyc, mean_factor = self.lyc, 1
+        if scatter:
+            copies = ceil(_FEWEST_TRIALS / ratios.shape[1])
+            ratios, lyc = ratios.repeat(copies, axis=1), lyc.repeat(copies, axis=1)
+            forest = None if forest is None else forest.repeat(copies)
+            factor = 10 ** (scatter * _normal_deviates(ratios.shape[1], self.seed))
+            ratios[0] *= factor
+            lyc[0] *= factor
+            mean_factor = np.exp((scatter * np.log(10)) ** 2 / 2)
+        if stack > 1 and np.ptp(ratios, axis=1).any():
+            assert self.mean_lyc is not None
+            ratios = _with_exact_mean(ratios, lyc, self.mean_lyc * [mean_factor, 1])
+            ratios = _stack_means(ratios, stack, self.seed)
+        slope, leak = ratios
+        return self.single._replace(
+            slope=slope, leak=leak, forest=forest, scatter=scatter if stack == 1 else 0
+        )
+
+
+def forest_transmission(
+    model: IGMTransmission, window: Any, z: float, n: int, seed: int, **options: Any
+) -> np.ndarray:
+    """Return `IGMTransmission.window_transmission` on the `n` sightlines of a seed.
+
+    `window` is two rest wavelengths in Å. Photometry draws only the gas that can touch
+    it, and can use workers.
+    """
+    rest = np.array(window) * u.AA
+    even = SourceSpectrum(ConstFlux1D, amplitude=1 * PHOTLAM)
+    band = {"forest": (rest * (1 + z), np.ones(2))}
+    camera = Photometer(even, band, model=model, cosmology=None)
+    seen = camera.simulate(z, n, seed, progress=False, **options)
+    return 10 ** (-0.4 * seen.k_correction(0).value)
+
+
+def _normal_deviates(n: int, seed: int) -> np.ndarray:
+    """Return `n` standard normal deviates, stratified within each jackknife group."""
+    rng = np.random.default_rng([_SCATTER_STREAM, seed])
+    sizes = [rows.stop - rows.start for rows in jackknife_groups(n)]
+    cdf = [(rng.permutation(size) + rng.random(size)) / size for size in sizes]
+    return ndtri(np.concatenate(cdf))
 
 
 def _with_exact_mean(
@@ -272,7 +349,7 @@ def _stack_means(ratios: np.ndarray, stack: int, seed: int) -> np.ndarray:
     """
     rng = np.random.default_rng([_STACK_STREAM, seed])
     groups = jackknife_groups(ratios.shape[1])
-    copies = ceil(_STACKS_PER_GROUP * len(groups) / ratios.shape[1])
+    copies = ceil(_FEWEST_TRIALS / ratios.shape[1])
     means = []
     for rows in groups:
         # Every sightline is used equally often, which keeps the group's mean.
@@ -332,140 +409,3 @@ def _check_bands(intrinsic: np.ndarray, z: float) -> None:
             f"At z = {z:g}, uv must get its light from above {limit}. Choose a redder "
             "band or window, in which the spectrum has flux."
         )
-
-
-def checked_data(
-    z: Any, ratio: Any, error: Any, upper_limit: Any, stack: Any
-) -> dict[str, list[Any]]:
-    """Return a list for each of `DATA_COLUMNS`, with an item for each measured ratio.
-
-    If every ratio is that of a single galaxy, there is no list for ``stack``.
-    """
-    ratio, error = _checks.numbers(ratio, "ratio"), _checks.numbers(error, "error")
-    _checks.require(np.isfinite(ratio), ratio, "ratio must be finite")
-    _checks.require(
-        abs(ratio) < _HUGE_RATIO, ratio, "ratio must be a ratio of two fluxes"
-    )
-    good = (error > 0) & np.isfinite(error)
-    _checks.require(good, error, "error must be finite and above 0")
-    _checks.refuse_masked(upper_limit, "upper_limit")
-    if (flags := np.asarray(upper_limit)).dtype != bool:
-        raise TypeError(
-            f"upper_limit must be True or False, not {upper_limit!r:.60}. The limit "
-            "itself goes in ratio."
-        )
-    if ratio.ndim > 1 or not ratio.size:
-        raise ValueError(
-            f"ratio must be one number or a list of them, not of shape {ratio.shape}."
-        )
-    columns = {"z": _checks.redshifts(z), "ratio": ratio, "error": error}
-    columns["upper_limit"] = flags
-
-    stack = _checks.numbers(stack, "stack")
-    good = (stack >= 1) & (stack <= _LARGEST_STACK) & (stack == np.rint(stack))
-    rule = f"stack must be a whole number of galaxies, from 1 to {_LARGEST_STACK:g}"
-    _checks.require(good, stack, rule)
-    stack = one_or_each(stack.astype(np.int64), ratio.size, "stack", "ratio")
-    if stack.max() > 1:
-        columns["stack"] = stack
-        if columns["z"].size > ratio.size:
-            raise ValueError(
-                f"z has {columns['z'].size} values, but a stack has one redshift. Give "
-                "its galaxies' mean redshift, or split them into stacks by redshift."
-            )
-    return {
-        name: one_or_each(values, ratio.size, name, "ratio").tolist()
-        for name, values in columns.items()
-    }
-
-
-def _is_number(item: Any) -> bool:
-    """Tell whether `item` is a single real number, with or without a unit."""
-    if isinstance(item, np.ndarray):
-        return item.ndim == 0 and item.dtype.kind in "iuf"
-    return isinstance(item, int | float | np.integer | np.floating)
-
-
-def _first(item: Any) -> Any:
-    """Return the first item of an array, list or column, and None for anything else."""
-    has_items = isinstance(item, Collection) and getattr(item, "ndim", 1) > 0
-    return next(iter(item), None) if has_items else None
-
-
-def _is_list(given: Any) -> bool:
-    """Tell a list, array or column from a name, a table or any other one object."""
-    if isinstance(given, np.ndarray):
-        return given.ndim > 0 and not given.dtype.names
-    return isinstance(given, list | tuple) or hasattr(given, "to_list")
-
-
-def _is_curve(given: Any) -> bool:
-    """Tell the pair (wavelength, values), which is one curve, from a list of two."""
-    starts = [_first(item) for item in given]
-    if len(starts) != 2 or not all(map(_is_number, starts)):
-        return False
-    # Values are never lengths, as the ends of a second window are.
-    return not (
-        isinstance(starts[1], u.Quantity) and starts[1].unit.is_equivalent(u.AA)
-    )
-
-
-def _is_list_of_spectra(given: Any) -> bool:
-    return _is_list(given) and not _is_curve(given)
-
-
-def _is_list_of_bands(given: Any) -> bool:
-    is_window = _is_list(given) and all(map(_is_number, given))
-    return _is_list(given) and not is_window and not _is_curve(given)
-
-
-def _intrinsic_ratio(item: Any) -> float | None:
-    """Return a number that is given in place of a spectrum, or None for a spectrum."""
-    _checks.refuse_masked(item, "spectrum")
-    if not _is_number(item):
-        return None
-    return _checks.parameter(item, "spectrum", above=0, note=" (an intrinsic ratio)")
-
-
-def _load_band(given: Any, name: str) -> Any:
-    """Return a synphot bandpass, or the two ends of a rest-frame window in Å."""
-    scalars = isinstance(given, tuple | list) and not any(map(np.ndim, given))
-    if not (scalars or (isinstance(given, np.ndarray) and not given.dtype.names)):
-        return load_filter(given)
-    window = _checks.wavelengths(given, name)
-    if window.shape != (2,) or window[0] == window[1]:
-        raise ValueError(
-            f"{name} must be a filter, or two different rest-frame wavelengths such "
-            f"as [880, 910] * u.AA, not {given!r:.60}."
-        )
-    return np.sort(window)
-
-
-def _is_window(band: Any) -> bool:
-    """Tell whether a band from `_load_band` is a rest-frame window."""
-    return isinstance(band, np.ndarray)
-
-
-class _Distinct(NamedTuple):
-    """The distinct `values` of an argument, and the index of each galaxy's own."""
-
-    values: list[Any]
-    chosen: list[int]
-
-
-def _load_distinct(items: list[Any], load: Callable[[Any], Any]) -> _Distinct:
-    """Load each distinct one of `items` once."""
-    positions: dict[Any, int] = {}
-    values: list[Any] = []
-    chosen = []
-    for item in items:
-        key: Any = id(item)
-        if isinstance(item, str | os.PathLike):
-            key = os.fspath(item)
-        elif isinstance(item, u.Quantity):
-            key = (item.unit, item.value.tobytes())
-        if key not in positions:
-            positions[key] = len(values)
-            values.append(load(item))
-        chosen.append(positions[key])
-    return _Distinct(values, chosen)

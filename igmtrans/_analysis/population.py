@@ -29,6 +29,9 @@ _CENTRES = (_EDGES[:-1] + _EDGES[1:]) / 2
 _SCATTERS = 0.9 * np.linspace(0, 1, 16) ** 2
 # A likelihood, over the galaxy's greatest, that is lost in rounding.
 _FLOOR = 1e-14
+# The same for the chance of detection. It is far higher, so that a population of which
+# nothing would be detected is not made likely by the ratio of the two.
+_DETECTION_FLOOR = 1e-7
 # The standard deviation of the kernel density estimate, over the interquartile range.
 _BANDWIDTH = 0.12
 _FEWEST_NODES = 1025
@@ -45,30 +48,36 @@ _RECORDS, _MOVES_PER_RECORD = 16, 8
 
 
 def mean_likelihood_table(
-    tables: Sequence[np.ndarray], prior: np.ndarray, seed: int
+    tables: Sequence[np.ndarray],
+    detections: Sequence[np.ndarray],
+    prior: np.ndarray,
+    seed: int,
 ) -> np.ndarray:
     """Return the likelihood table of the population's mean, from the galaxies' own.
 
+    `detections` are the tables of the chance of detection, for the galaxies that were
+    chosen by it. Each is averaged over the population, and then divides the likelihood.
     `prior` is the mean's density on a fine, even grid. It only guides the samples, and
     is divided out of the result.
     """
-    size = len(tables) * _SCATTERS.size * _CENTRES.size
+    size = (len(tables) + len(detections)) * _SCATTERS.size * _CENTRES.size
     check_limit("max_array_size", size, "likelihoods", "Use fewer galaxies")
     # The prior's probability in each step of its grid.
     mean_prior = prior[:-1] + prior[1:]
     mean_prior /= mean_prior.sum()
-    whole = _component_likelihoods(tables, 0)
+    powers = np.repeat([1, -1], [len(tables), len(detections)])
+    whole = _component_likelihoods(tables, detections, 0)
     records = sample_posterior(
         _PopulationPrior(mean_prior),
-        lambda points: _log_likelihood(_mixtures(points), whole),
+        lambda points: _log_likelihood(_mixtures(points), whole, powers),
         np.random.default_rng([_STREAM, seed]),
     )
     # Leaving out some sightlines changes little, so the same samples serve, reweighted.
     mixtures, log_likelihoods = [_mixtures(points) for points in records], []
     for row in range(len(tables[0])):
-        by_component = _component_likelihoods(tables, row)
+        by_component = _component_likelihoods(tables, detections, row)
         log_likelihoods.append(
-            np.concatenate([_log_likelihood(m, by_component) for m in mixtures])
+            np.concatenate([_log_likelihood(m, by_component, powers) for m in mixtures])
         )
     return _log_density_over_prior(
         records[..., 0].ravel(),
@@ -175,17 +184,27 @@ def _mixtures(points: np.ndarray) -> csr_array:
     return csr_array(entries, shape=(mean.size, _SCATTERS.size * _CENTRES.size))
 
 
-def _component_likelihoods(tables: Sequence[np.ndarray], row: int) -> np.ndarray:
-    """Return likelihoods, as (components, galaxies), from a `row` of each table."""
-    return _components() @ np.transpose(
-        [_interval_likelihoods(table[row]) for table in tables]
-    )
+def _component_likelihoods(
+    tables: Sequence[np.ndarray], detections: Sequence[np.ndarray], row: int
+) -> np.ndarray:
+    """Return a `row` of each table averaged over f, as (components, all the tables)."""
+    columns = [_interval_likelihoods(table[row]) for table in tables]
+    for table in detections:
+        columns.append(np.maximum(_interval_likelihoods(table[row]), _DETECTION_FLOOR))
+    return _components() @ np.transpose(columns)
 
 
-def _log_likelihood(mixtures: csr_array, by_component: np.ndarray) -> np.ndarray:
-    """Return the whole sample's log-likelihood for each mixture, as (points,)."""
-    likelihoods = mixtures @ by_component
-    return np.log(likelihoods, out=likelihoods).sum(axis=1)
+def _log_likelihood(
+    mixtures: csr_array, by_component: np.ndarray, powers: np.ndarray
+) -> np.ndarray:
+    """Return the whole sample's log-likelihood for each mixture, as (points,).
+
+    Each column of `by_component` is a factor of the likelihood, with one of `powers`.
+    """
+    logs = mixtures @ by_component
+    np.log(logs, out=logs)
+    logs *= powers
+    return logs.sum(axis=1)
 
 
 def _log_density_over_prior(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, ndtr, softmax
 
 from .. import _checks
 from .._config import check_limit
@@ -51,10 +51,10 @@ class PredictedRatios(NamedTuple):
     intrinsic_leak: float
     # The ratio of a spectrum that is flat in f_nu, with no IGM.
     flat: float
-
-    def rows(self, rows: slice) -> PredictedRatios:
-        """Return the ratios on some of the sightlines."""
-        return self._replace(slope=self.slope[rows], leak=self.leak[rows])
+    # The forest's transmission in the window where it was measured, with shape (n,).
+    forest: np.ndarray | None = None
+    # The log-normal scatter, in dex, that each item of `slope` includes.
+    scatter: float = 0
 
     def scaled_to(self, intrinsic_slope: float) -> PredictedRatios:
         """Return the ratios of the same source with more or less ionising light."""
@@ -68,64 +68,116 @@ class Measurement(NamedTuple):
     ratio: float
     # One standard deviation of `ratio`.
     error: float
-    is_upper_limit: bool
+    upper_limit: bool
     predicted: PredictedRatios
     # How many galaxies `ratio` is the mean of.
     stack: int = 1
+    # The least ratio / error with which the galaxy would have been in the sample.
+    detected_above: float | None = None
+    # The measured transmission of the forest, and its standard deviation.
+    forest_transmission: float | None = None
+    forest_error: float = np.inf
 
     @property
     def precision(self) -> float:
         """One over the standard error of f on the most transparent sightline."""
-        return float(self.predicted.slope.max()) / self.error
+        # A scatter's tail is rare and smooth, so steps of up to its error will do.
+        tail = min(10 ** (2 * self.predicted.scatter), _STEPS_PER_SIGMA)
+        return float(self.predicted.slope.max()) / tail / self.error
 
     def signal_to_noise(self, f: float) -> float:
         """Return the highest ratio that any sightline predicts, over the error."""
         slope, leak = self.predicted.slope, self.predicted.leak
         return float((f * slope + leak).max()) / self.error
 
-    def residuals(self, f: float | np.ndarray) -> np.ndarray:
-        """Return (measured - predicted) / error, with shape (*f.shape, sightlines)."""
-        slope, leak = self.predicted.slope, self.predicted.leak
-        residuals = np.multiply.outer(f, -slope / self.error)
-        residuals += (self.ratio - leak) / self.error
+    def log_weights(self) -> np.ndarray:
+        """Return the log-likelihood of the measured forest on each sightline."""
+        if self.forest_transmission is None or self.predicted.forest is None:
+            return np.zeros(self.predicted.slope.size)
+        residuals = (
+            self.forest_transmission - self.predicted.forest
+        ) / self.forest_error
+        return -0.5 * residuals**2
+
+    def _residuals(
+        self, ratio: float, f: float | np.ndarray, rows: slice = slice(None)
+    ) -> np.ndarray:
+        """Return (`ratio` - predicted) / error, with shape (*f.shape, sightlines)."""
+        residuals = np.multiply.outer(f, -self.predicted.slope[rows] / self.error)
+        residuals += (ratio - self.predicted.leak[rows]) / self.error
         return residuals
 
     def p_value(self, low: float, high: float) -> float:
         """Return the ratio's one-sided p-value, for the best f from `low` to `high`."""
-        fainter = ndtr(self.residuals(low)).mean()
-        brighter = 1 if self.is_upper_limit else ndtr(-self.residuals(high)).mean()
+        weights = softmax(self.log_weights())
+        fainter = ndtr(self._residuals(self.ratio, low)) @ weights
+        if self.upper_limit:
+            return float(fainter)
+        brighter = ndtr(-self._residuals(self.ratio, high)) @ weights
+        if self.detected_above is not None and brighter:
+            threshold = self.detected_above * self.error
+            brighter /= ndtr(-self._residuals(threshold, high)) @ weights
         return float(min(fainter, brighter))
 
     def likelihood_table(self, maximum: float) -> np.ndarray:
-        """Return the likelihood table up to `maximum`, of shape (1 + GROUPS, nodes)."""
+        """Return the likelihood table up to `maximum`, of shape (1 + GROUPS, nodes).
+
+        It is that of the ratio and the forest, for a galaxy that is not selected.
+        """
+        log_weights = self.log_weights()
+
+        def log_likelihood(f: np.ndarray, rows: slice) -> np.ndarray:
+            terms = self._residuals(self.ratio, f, rows)
+            if self.upper_limit:
+                terms = log_ndtr(terms)
+            else:
+                terms *= terms
+                terms *= -0.5
+            if self.forest_transmission is not None:
+                terms += log_weights[rows]
+            return terms
+
+        return self._summed(log_likelihood, maximum)
+
+    def detection_table(self, maximum: float) -> np.ndarray | None:
+        """Return the same table for the chance of being in the sample, unless it is 1.
+
+        The likelihood of a galaxy that was selected is `likelihood_table` less this.
+        """
+        if self.detected_above is None:
+            return None
+        threshold = self.detected_above * self.error
+        return self._summed(
+            lambda f, rows: log_ndtr(-self._residuals(threshold, f, rows)), maximum
+        )
+
+    def _summed(
+        self, log_terms: Callable[[np.ndarray, slice], np.ndarray], maximum: float
+    ) -> np.ndarray:
+        """Return the table of a sum over sightlines, given the logs of its terms.
+
+        `log_terms` takes values of f and some sightlines, and has a row for each f.
+        """
         n = self.predicted.slope.size
         steps = _STEPS_PER_SIGMA * maximum * self.precision
         advice = "Check that the error is on the ratio's scale. Lower n or maximum"
+        if self.predicted.scatter:
+            advice += ", or intrinsic_scatter"
         check_limit("max_grid_size", steps, "escape fractions to try", advice)
         check_limit("max_array_size", steps * n, "terms in a likelihood", advice)
         f = np.linspace(0, maximum, max(int(steps), _FEWEST_LIKELIHOOD_STEPS) + 1)
         sums = np.empty((GROUPS, f.size))
         for i, rows in enumerate(jackknife_groups(n)):
-            group = self._replace(predicted=self.predicted.rows(rows))
-            for part in blocks(f.size, 2**16 / group.predicted.slope.size):
-                sums[i, part] = group._log_summed_likelihood(f[part])
+            for part in blocks(f.size, 2**16 / (rows.stop - rows.start)):
+                terms = log_terms(f[part], rows)
+                peak = terms.max(axis=1)
+                terms -= peak[:, None]
+                # Beside the peak, single precision loses 1e-7 and halves the time.
+                with np.errstate(over="ignore"):
+                    total = np.exp(terms, dtype=np.float32).sum(axis=1)
+                sums[i, part] = peak + np.log(total, dtype=float)
         kept = [sums, *(np.delete(sums, i, axis=0) for i in range(GROUPS))]
         return np.array([np.logaddexp.reduce(rows) for rows in kept])
-
-    def _log_summed_likelihood(self, f: np.ndarray) -> np.ndarray:
-        """Return the log of the likelihood's sum over the sightlines, at each `f`."""
-        terms = self.residuals(f)
-        if self.is_upper_limit:
-            terms = log_ndtr(terms)
-        else:
-            terms *= terms
-            terms *= -0.5
-        peak = terms.max(axis=1)
-        terms -= peak[:, None]
-        # Beside the peak, single precision loses 1e-7 and halves the time.
-        with np.errstate(over="ignore"):
-            total = np.exp(terms, dtype=np.float32).sum(axis=1)
-        return peak + np.log(total, dtype=float)
 
 
 def shared_likelihood_table(tables: Sequence[np.ndarray]) -> np.ndarray:

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, TypeAlias
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv, ndtri
+from scipy.special import ndtri
 
-from .. import _checks, _cosmology
+from .. import _checks
+from .._arrays import check_aligned
 from .._config import check_limit
 from .._errors import warn, warning_once
-from .._numerics import gauss, log_grid
 from .._parallel import Progress
 from .._photometry.photometer import Photometer
 from .._photometry.result import Photometry
@@ -23,21 +22,19 @@ from .._photometry.template_grid import TemplateGrid
 from .._random import resolve_seed, streams, substream, uniform
 from .._sightlines.origin import Origin
 from .base import (
-    ONE_SIGMA,
-    Analysis,
     as_mapping,
-    central_quantiles,
-    check_aligned,
     check_run_size,
     describe_function,
     in_order,
     one_or_each,
     redshift_list,
 )
+from .selection_result import Selection
 
-_WHOLE_SKY = 4 * np.pi * u.sr
-# The widest interval, in ln(1 + z), of the integral over the volume.
-_VOLUME_STEP = 0.1
+Weights: TypeAlias = ArrayLike | Mapping[str, float]
+
+# Absolute magnitudes are in this rest-frame top-hat, in Å.
+_ULTRAVIOLET = (1450, 1550)
 # The noise's random stream, between those of populations and those of random terms.
 _NOISE_STREAM = 2**32
 _DEFAULT_DEPTH_SIGMA, _DEFAULT_LIMIT_SIGMA = 5, 1
@@ -53,9 +50,10 @@ def selection_fraction(
     n: int = 10_000,
     rng: int | np.random.Generator | None = None,
     *,
-    weights: ArrayLike | Mapping[str, float] | None = None,
+    weights: Weights | Callable[[float, float], Weights] | None = None,
     magnitude: ArrayLike | u.Quantity | None = None,
     magnitudes: ArrayLike | u.Quantity | None = None,
+    absolute_magnitudes: ArrayLike | u.Quantity | None = None,
     band: str | int | None = None,
     depths: Mapping[str, float | u.Quantity] | None = None,
     depth_sigma: float | None = None,
@@ -87,10 +85,12 @@ def selection_fraction(
     rng : int or numpy.random.Generator, optional
         The seed of both the sightlines and the noise. By default a fresh one, which
         the result keeps.
-    weights : array_like or mapping, optional
+    weights : array_like, mapping or callable, optional
         How common each template of a `TemplateGrid` is, in order or by label (as in
         a dict or a pandas Series). They need not add up to 1. By default they are
-        equal.
+        equal. A function is called as ``weights(z, magnitude)`` with each redshift and
+        each of the magnitudes given, apparent or absolute, and returns the weights
+        there. If no magnitude was given, that argument is None.
     magnitude : float, array_like or Quantity, optional
         The source's apparent magnitude in `band` with no IGM and no noise: one for
         all redshifts, or one for each. By default each source keeps the luminosity of
@@ -98,6 +98,11 @@ def selection_fraction(
     magnitudes : array_like or Quantity, optional
         In place of `magnitude`, a list of them, each tried at every redshift. The
         result has a row for each redshift and a column for each of these.
+    absolute_magnitudes : array_like or Quantity, optional
+        In place of `magnitudes` and `band`, a list of absolute AB magnitudes at a rest
+        1500 Å (in a top-hat from 1450 to 1550 Å), after the spectrum's own dust. They
+        are AB whatever the photometer's system. `Selection.redshift_distribution`
+        needs them.
     band : str or int, optional
         The photometer's band to which `magnitude` or `magnitudes` refers.
     depths : mapping, optional
@@ -116,7 +121,7 @@ def selection_fraction(
     Returns
     -------
     Selection
-        The fractions, their sampling errors and the effective volume.
+        The fractions, their sampling errors, and the volume and counts that follow.
 
     Warns
     -----
@@ -144,11 +149,19 @@ def selection_fraction(
     check_aligned(z=z, magnitude=magnitude)
     z, n, seed = redshift_list(z), _checks.count(n, "n"), resolve_seed(rng)
     check_run_size(n, z)
-    fractions = _normalized_weights(photometer, weights)
     intrinsic = _per_template(photometer.observe_intrinsic(z))
-    offsets, brightness = _magnitude_offsets(
-        intrinsic, fractions, magnitude, magnitudes, band
+    wanted, brightness = _checked_brightness(
+        intrinsic,
+        band,
+        magnitude=magnitude,
+        magnitudes=magnitudes,
+        absolute_magnitudes=absolute_magnitudes,
     )
+    fractions = _weights_of_each(photometer, weights, z, wanted)
+    offsets = np.zeros(fractions.shape)
+    if wanted is not None:
+        own = _own_magnitudes(photometer, intrinsic, band, fractions.max(axis=1) > 0)
+        offsets = wanted[..., None] - own[:, None, :]
     labels = tuple(photometer.bands)
     noise = _checked_noise(labels, photometer.system, depths, depth_sigma, limit_sigma)
     if noise and not brightness and photometer.cosmology is None:
@@ -157,8 +170,8 @@ def selection_fraction(
             "Give magnitude and band, or a photometer with a cosmology."
         )
 
-    survey = _Survey(cut, noise, seed, fractions)
-    values_per_sightline = fractions.size * len(labels)
+    survey = _Survey(cut, noise, seed)
+    values_per_sightline = len(intrinsic) * len(labels)
     size = max(min(_CHUNK_SIGHTLINES, _CHUNK_VALUES // values_per_sightline), 1)
     options: dict[str, Any] = {"workers": workers, "executor": executor}
     sums = np.zeros((2, *offsets.shape[:2]))
@@ -168,19 +181,20 @@ def selection_fraction(
                 source, n, seed, chunk_size=size, progress=False, **options
             ):
                 templates = _per_template(chunk)
-                sums[:, i] += survey.select(templates, offsets[i])
+                sums[:, i] += survey.select(templates, offsets[i], fractions[i])
                 bar.advance(len(templates[0]))
     model = photometer.model
     survey.warn_if_unreliable(model.absorbers is not None and model.absorbers.is_random)
 
-    inputs = _record(photometer, fractions) | {
+    inputs = _record(photometer, intrinsic, weights, fractions) | {
         "z": z.tolist(),
         "n": n,
         "cut": describe_function(cut),
         "brightness": brightness,
         "noise": noise and noise._asdict(),
     }
-    counts, squares = sums[..., 0] if magnitudes is None else sums
+    has_grid = magnitudes is not None or absolute_magnitudes is not None
+    counts, squares = sums if has_grid else sums[..., 0]
     if isinstance(photometer, Photometer):
         counts, trials = counts.astype(np.int64), None
     else:
@@ -189,229 +203,40 @@ def selection_fraction(
     return Selection(counts, trials, origin, inputs, photometer.cosmology)
 
 
-class Selection(Analysis):
-    """The fraction that a cut selects, as `selection_fraction` returns it.
-
-    Arrays have a value for each redshift. If `magnitudes` were given, they have a row
-    for each redshift and a column for each magnitude.
-
-    You do not construct this class: call `selection_fraction`, or `read` a saved
-    result.
-    """
-
-    _kind = "Selection"
-
-    def __init__(
-        self,
-        counts: np.ndarray,
-        trials: np.ndarray | None,
-        origin: Origin,
-        inputs: dict[str, Any],
-        cosmology: Any,
-    ) -> None:
-        super().__init__(origin, inputs)
-        # For templates, `trials` is how many single sources would be as precise.
-        self._counts, self._trials = counts, trials
-        self._cosmology = cosmology
-
-    @property
-    def z(self) -> np.ndarray:
-        """The redshifts."""
-        return np.array(self._inputs["z"])
-
-    @property
-    def magnitudes(self) -> np.ndarray | None:
-        """The grid of magnitudes, or None if none was given."""
-        grid = (self._inputs["brightness"] or {}).get("magnitudes")
-        return None if grid is None else np.array(grid)
-
-    @property
-    def n(self) -> int:
-        """The number of sightlines at each redshift."""
-        return self._inputs["n"]
-
-    @property
-    def counts(self) -> np.ndarray:
-        """The number of sightlines selected; for templates, its weighted mean."""
-        return self._counts.copy()
-
-    @property
-    def fraction(self) -> np.ndarray:
-        """The fraction selected, which is also called the completeness."""
-        return self._counts / self.n
-
-    def interval(self, level: float = ONE_SIGMA) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sampling error of `fraction`, as a confidence interval.
-
-        It holds the fraction of infinitely many sightlines at least as often as `level`
-        says, and keeps a width where none or all are selected.
-
-        Templates share their sightlines, so they are not separate trials. For them the
-        number of trials is p (1 − p) / (s² + 1/n) times `n`, and at least `n`. Here p
-        is `fraction`, and s² the variance between sightlines of the weight selected.
-
-        Parameters
-        ----------
-        level : float, optional
-            The confidence, from 0 to 1; by default that of one standard deviation.
-
-        Returns
-        -------
-        lower : ndarray
-            The lower limits, in the shape of `fraction`.
-        upper : ndarray
-            The upper limits.
-
-        References
-        ----------
-        Clopper & Pearson 1934, Biometrika 26, 404.
-        """
-        low, high = central_quantiles(level)
-        trials = self.n if self._trials is None else self._trials
-        hits = self._counts * (trials / self.n)
-        misses = (self.n - self._counts) * (trials / self.n)
-        lower = betaincinv(np.where(hits, hits, 1), misses + 1, low)
-        upper = betaincinv(hits + 1, np.where(misses, misses, 1), high)
-        return np.where(hits, lower, 0), np.where(misses, upper, 1)
-
-    def effective_volume(self, area: u.Quantity) -> u.Quantity:
-        r"""Return the comoving volume, weighted by the fraction selected.
-
-        .. math:: V = \Omega \int C(z) \, \frac{dV}{dz \, d\Omega} \, dz
-
-        Ω is the area and C is `fraction`, taken as linear between the redshifts. The
-        integral runs from the least of them to the greatest, so for a cut's whole
-        volume `fraction` must fall to zero at both ends. The cosmology is the
-        photometer's.
-
-        Parameters
-        ----------
-        area : Quantity
-            The survey's solid angle, such as ``10 * u.deg**2``.
-
-        Returns
-        -------
-        Quantity
-            In Mpc³: one value, or one for each of `magnitudes`. The number of sources
-            selected is this times their comoving density.
-        """
-        if not isinstance(area, str | u.Quantity):
-            raise u.UnitTypeError(
-                f"area needs a unit: write {area!r:.60} * u.deg**2 or {area!r:.60} * "
-                "u.arcmin**2, whichever you mean."
-            )
-        area = _checks.quantity(area, "area", u.deg**2)
-        if area > _WHOLE_SKY * (1 + 1e-4):
-            raise ValueError(
-                f"area is {area:.6g}, which is more than the whole sky "
-                f"({_WHOLE_SKY.to(u.deg**2):.0f})."
-            )
-        if self._cosmology is None:
-            raise ValueError(
-                "A volume needs a cosmology, and the photometer had cosmology=None. "
-                "Give it one, such as astropy.cosmology.Planck18."
-            )
-        order = np.argsort(self.z)
-        z = self.z[order]
-        if z.size < 2 or not np.diff(z).all():
-            raise ValueError(
-                "A volume needs two or more redshifts, none of them repeated. Give "
-                "selection_fraction a grid, such as z=np.arange(2, 4.5, 0.05)."
-            )
-        nodes, widths = gauss(log_grid(1 + z[0], 1 + z[-1], _VOLUME_STEP, 1 + z) - 1, 4)
-        cosmology = _cosmology.resolve(self._cosmology)
-        shells = area * cosmology.differential_comoving_volume(nodes) * widths
-        fraction = np.apply_along_axis(
-            lambda column: np.interp(nodes, z, column), 0, self.fraction[order]
-        )
-        return (shells @ fraction).to(u.Mpc**3)
-
-    def to_table(self) -> Table:
-        """Return a row for each redshift, or for each redshift and magnitude.
-
-        Returns
-        -------
-        Table
-            The columns are ``z``, ``magnitude`` if there is a grid of them, ``counts``,
-            ``fraction``, and the ``lower`` and ``upper`` ends of the default
-            `interval`. Templates add the number of ``trials`` behind that interval.
-            The header holds `meta`.
-        """
-        columns = {"z": self.z}
-        if self.magnitudes is not None:
-            z, magnitude = np.meshgrid(self.z, self.magnitudes, indexing="ij")
-            columns = {"z": z, "magnitude": magnitude}
-        lower, upper = self.interval()
-        columns |= {"counts": self.counts, "fraction": self.fraction}
-        columns |= {"lower": lower, "upper": upper}
-        if self._trials is not None:
-            columns["trials"] = self._trials
-        return self._table({name: values.ravel() for name, values in columns.items()})
-
-    @classmethod
-    def _from_saved(cls, table: Table, origin: Origin, inputs: dict[str, Any]) -> Self:
-        shape = [len(inputs["z"])]
-        if "magnitude" in table.colnames:
-            shape.append(len(inputs["brightness"]["magnitudes"]))
-        trials = None
-        if "weights" in inputs:
-            trials = np.array(table["trials"], float).reshape(shape)
-        counts = np.array(table["counts"], np.int64 if trials is None else float)
-        return cls(counts.reshape(shape), trials, origin, inputs, inputs["cosmology"])
-
-    def __repr__(self) -> str:
-        z, noise = self.z, "with" if self._inputs["noise"] else "without"
-        what = f"{self.n:,} sightlines"
-        if "weights" in self._inputs:
-            what = f"{len(self._inputs['weights']):,} templates on {what}"
-        where = f"z = {z[0]:g}" if z.size == 1 else f"each of {z.size} redshifts"
-        if self.magnitudes is not None:
-            where += f" and {self.magnitudes.size} magnitudes"
-        return (
-            f"<Selection by {self._inputs['cut']['name']} of {what} at {where}, "
-            f"{noise} noise>"
-        )
-
-
 class _Survey:
-    """A cut and its noise, applied to templates whose `weights` add up to 1."""
+    """A cut and its noise, applied to a population of templates."""
 
     def __init__(
-        self,
-        cut: Callable[..., Any],
-        noise: _Noise | None,
-        seed: int,
-        weights: np.ndarray,
+        self, cut: Callable[..., Any], noise: _Noise | None, seed: int
     ) -> None:
-        self._cut, self._noise, self._seed, self._weights = cut, noise, seed, weights
+        self._cut, self._noise, self._seed = cut, noise, seed
         self._met_nan_at: set[float] = set()
         self._saw_scatter = False
 
     def select(
-        self, templates: Sequence[Photometry], offsets: np.ndarray
+        self, templates: Sequence[Photometry], offsets: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Return sums over sightlines of the weight selected, and of its square.
 
-        `offsets`, with shape (magnitudes, templates), are added to each template's
-        magnitudes. The result has shape (2, magnitudes).
+        `offsets` are added to each template's magnitudes. They and the `weights` have
+        the shape (magnitudes, templates), and the result (2, magnitudes).
         """
         first, noise = templates[0], self._noise
         deviates = noise.draw(self._seed, first.indices) if noise else np.empty(0)
         present = {
-            i: _magnitudes_of(t) for i, t in enumerate(templates) if self._weights[i]
+            i: _magnitudes_of(t) for i, t in enumerate(templates) if weights[:, i].any()
         }
         self._saw_scatter |= any((m != m[:, :1]).any() for m in present.values())
-        # Added up in the same order as below, so that all of them make exactly 1.
-        whole = np.cumsum(self._weights)[-1]
         sums = []
-        for row in offsets:
+        for row, shares in zip(offsets, weights, strict=True):
             selected = np.zeros(len(first))
-            for i, values in present.items():
-                seen = values + row[i]
+            for i in np.flatnonzero(shares).tolist():
+                seen = present[i] + row[i]
                 if noise:
                     seen = noise.measure(seen, deviates)
-                selected += self._weights[i] * self._passes(first, seen)
-            selected /= whole
+                selected += shares[i] * self._passes(first, seen)
+            # Added up in the same order as above, so that all of them make exactly 1.
+            selected /= np.cumsum(shares)[-1]
             sums.append((selected.sum(), np.square(selected).sum()))
         return np.transpose(sums)
 
@@ -446,7 +271,7 @@ class _Survey:
             warn(
                 "The model's sightlines are all alike and there is no noise, so each "
                 "spectrum's fraction is 0 or 1 and its interval means nothing. Give "
-                "depths, or a model with random absorbers, such as 'calibrated2026'."
+                "depths, or a model with random absorbers, such as 'calibrated2027'."
             )
 
 
@@ -545,18 +370,44 @@ def _effective_trials(counts: np.ndarray, squares: np.ndarray, n: int) -> np.nda
     return n * np.maximum(fraction * (1 - fraction) / variance, 1)
 
 
-def _normalized_weights(
-    photometer: Photometer | TemplateGrid, weights: Any
+def _weights_of_each(
+    photometer: Photometer | TemplateGrid,
+    weights: Any,
+    z: np.ndarray,
+    magnitudes: np.ndarray | None,
 ) -> np.ndarray:
-    """Return each template's fraction of the population, with shape (templates,)."""
+    """Return each template's fraction of the population, by redshift and magnitude.
+
+    `magnitudes` has the shape (redshifts, magnitudes), and the result has a further
+    axis for the templates.
+    """
+    grid = np.full((z.size, 1), None) if magnitudes is None else magnitudes
     if isinstance(photometer, Photometer):
         if weights is not None:
             raise TypeError(
                 "weights are for the spectra of a TemplateGrid, and a Photometer has "
                 "only one. Give a TemplateGrid, or leave weights out."
             )
-        return np.ones(1)
+        return np.ones((*grid.shape, 1))
     labels = list(photometer.spectra)
+    shape = (*grid.shape, len(labels))
+    if not callable(weights):
+        return np.broadcast_to(_normalized_weights(labels, weights), shape)
+    fractions = np.empty(shape)
+    for i, j in np.ndindex(grid.shape):
+        where = z.item(i), grid.item(i, j)
+        try:
+            if (found := weights(*where)) is None:
+                raise TypeError("weights must return a weight for each template.")
+            fractions[i, j] = _normalized_weights(labels, found)
+        except (TypeError, ValueError) as error:
+            error.add_note(f"This was in the call weights{where}.")
+            raise
+    return fractions
+
+
+def _normalized_weights(labels: Sequence[str], weights: Any) -> np.ndarray:
+    """Return a user's weights of the templates, in order and adding up to 1."""
     if weights is None:
         weights = np.ones(len(labels))
     elif (by_template := as_mapping(weights, "weights")) is not None:
@@ -575,71 +426,106 @@ def _normalized_weights(
     return values / values.sum()
 
 
-def _magnitude_offsets(
-    intrinsic: Sequence[Photometry],
-    weights: np.ndarray,
-    magnitude: Any,
-    magnitudes: Any,
-    band: str | int | None,
-) -> tuple[np.ndarray, dict[str, Any] | None]:
-    """Return the offsets, in mag, that give each template the brightness asked for.
+def _checked_brightness(
+    intrinsic: Sequence[Photometry], band: str | int | None, **arguments: Any
+) -> tuple[np.ndarray | None, dict[str, Any] | None]:
+    """Return the magnitudes asked for, as (redshifts, magnitudes), and their record.
 
-    Their shape is (redshifts, magnitudes, templates). The second result records that
-    brightness for ``meta``. `intrinsic` is each template's photometry with no IGM.
+    `arguments` are the three ways to ask, and `intrinsic` is each template's photometry
+    with no IGM. Both results are None if the sources keep their own luminosity.
     """
     first = intrinsic[0]
-    if magnitude is None and magnitudes is None and band is None:
-        return np.zeros((len(first), 1, len(intrinsic))), None
-    if magnitude is not None and magnitudes is not None:
+    given = {name: value for name, value in arguments.items() if value is not None}
+    if not given and band is None:
+        return None, None
+    if len(given) > 1:
         raise TypeError(
-            "Give magnitude (one at each redshift) or magnitudes (a list to try at "
-            "every redshift), not both."
+            "Give {} or {}, not both: magnitude has one for each redshift, and the "
+            "others are lists to try at every redshift.".format(*given)
         )
-    name = "magnitude" if magnitudes is None else "magnitudes"
-    given = magnitude if magnitudes is None else magnitudes
-    if given is None or band is None:
+    name = next(iter(given), "magnitude")
+    if name == "absolute_magnitudes":
+        if band is not None:
+            raise TypeError(f"{name} are at a rest 1500 Å, so leave band out.")
+        system, record = "AB", {}
+    elif not given or band is None:
         raise TypeError(f"Give {name} and band together, or neither.")
-    wanted = _checks.magnitudes(given, first.system, name)
-    if magnitudes is None:
-        wanted = one_or_each(wanted, len(first), name, "redshift")
-        targets = wanted[:, None, None]
-    elif wanted.ndim == 1 and wanted.size:
-        targets = wanted[None, :, None]
-        size = len(first) * wanted.size * len(intrinsic)
-        check_limit("max_array_size", size, "kinds of source", "Use fewer magnitudes")
     else:
+        system, record = first.system, {"band": first.bands[first._position(band)]}
+    wanted = _checks.magnitudes(given[name], system, name)
+    if name == "magnitude":
+        wanted = one_or_each(wanted, len(first), name, "redshift")
+        return wanted[:, None], record | {name: wanted.tolist()}
+    if wanted.ndim != 1 or not wanted.size:
+        single = "give magnitude" if record else "put it in a list"
         raise ValueError(
-            f"magnitudes must be a list of them, not of shape {wanted.shape}. For a "
-            "single one, give magnitude."
+            f"{name} must be a list of them, not of shape {wanted.shape}. For a "
+            f"single one, {single}."
         )
-    label = first.bands[first._position(band)]
-    own = np.transpose([template.magnitude(band).value for template in intrinsic])
-    dark = ~np.isfinite(own) & (weights > 0)
-    if dark.any():
-        row, template = np.argwhere(dark)[0]
-        who = (
-            "The source"
-            if len(intrinsic) == 1
-            else f"The template in position {template}"
-        )
+    size = len(first) * wanted.size * len(intrinsic)
+    check_limit("max_array_size", size, "kinds of source", "Use fewer magnitudes")
+    return np.tile(wanted, (len(first), 1)), record | {name: wanted.tolist()}
+
+
+def _own_magnitudes(
+    photometer: Photometer | TemplateGrid,
+    intrinsic: Sequence[Photometry],
+    band: str | int | None,
+    is_used: np.ndarray,
+) -> np.ndarray:
+    """Return the templates' magnitudes with no IGM: in `band`, or else absolute ones.
+
+    The result, like `is_used`, has the shape (redshifts, templates).
+    """
+    first = intrinsic[0]
+    if band is not None:
+        own = np.transpose([template.magnitude(band).value for template in intrinsic])
+    elif photometer.cosmology is None:
         raise ValueError(
-            f"{who} has no flux in {label!r} at z = {np.ravel(first.z)[row]:g}, so its "
-            "magnitude cannot be set there. Choose a redder band."
+            "absolute_magnitudes need distances, and the photometer has "
+            "cosmology=None. Give it one, such as astropy.cosmology.Planck18."
         )
-    return targets - own[:, None, :], {"band": label, name: wanted.tolist()}
+    else:
+        spectra = (
+            [photometer.spectrum]
+            if isinstance(photometer, Photometer)
+            else photometer.spectra
+        )
+        window = {"1500 Å at rest": (_ULTRAVIOLET * u.AA, np.ones(2))}
+        at_rest = TemplateGrid(spectra, window, cosmology=None).observe_intrinsic(0)
+        absolute = [template.magnitude(0).value for template in at_rest.values()]
+        own = np.broadcast_to(absolute, is_used.shape)
+    if (dark := ~np.isfinite(own) & is_used).any():
+        row, i = np.argwhere(dark)[0]
+        who = "The source" if len(intrinsic) == 1 else f"The template in position {i}"
+        if band is None:
+            raise ValueError(
+                f"{who} has no flux at a rest 1500 Å, so its absolute magnitude cannot "
+                "be set there. Give magnitudes and band."
+            )
+        raise ValueError(
+            f"{who} has no flux in {first.bands[first._position(band)]!r} at "
+            f"z = {np.ravel(first.z)[row]:g}, so its magnitude cannot be set there. "
+            "Choose a redder band."
+        )
+    return own
 
 
 def _record(
-    photometer: Photometer | TemplateGrid, weights: np.ndarray
+    photometer: Photometer | TemplateGrid,
+    intrinsic: Sequence[Photometry],
+    weights: Any,
+    fractions: np.ndarray,
 ) -> dict[str, Any]:
-    """Return the spectra, bands and references as plain data."""
-    record = photometer._record(0, "sightlines", photometer.model)
+    """Return the spectra, their weights, the bands and the references as plain data."""
+    record = intrinsic[0]._inputs | {"igm": "sightlines"}
+    record["references"] = list(photometer.references)
     if isinstance(photometer, TemplateGrid):
         del record["spectrum"]
-        record["spectra"] = {
-            label: photometer._spectrum_records[i]
-            for i, label in enumerate(photometer.spectra)
-        }
-        record["weights"] = dict(zip(photometer.spectra, weights.tolist(), strict=True))
-        record["references"] = list(photometer.references)
+        spectra = [template._inputs["spectrum"] for template in intrinsic]
+        record["spectra"] = dict(zip(photometer.spectra, spectra, strict=True))
+        values = np.moveaxis(fractions, -1, 0) if callable(weights) else fractions[0, 0]
+        record["weights"] = dict(zip(photometer.spectra, values.tolist(), strict=True))
+        if callable(weights):
+            record["weights_function"] = describe_function(weights)
     return record

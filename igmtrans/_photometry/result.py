@@ -25,11 +25,11 @@ _AB_OF_NANOJANSKY = 31.4
 _COLUMNS = ("intrinsic", "mean", "std", "p16", "p50", "p84", "of_mean_flux")
 _STEADY_FOREST = (
     "This model's Lyman forest is the same on every sightline, so the scatter is too "
-    "small; the model 'calibrated2026' has one that varies."
+    "small; the model 'calibrated2027' has one that varies."
 )
 _TERMS_ALONE = (
     "The scatter includes the random terms, but this model's Lyman forest is the same "
-    "on every sightline; the model 'calibrated2026' has one that varies."
+    "on every sightline; the model 'calibrated2027' has one that varies."
 )
 
 
@@ -86,14 +86,14 @@ class Photometry(Recorded, HasDistribution):
     def __len__(self) -> int:
         return self._contents.magnitudes[0].size
 
-    def __getitem__(self, rows: int | slice | ArrayLike) -> Photometry:
+    def __getitem__(self, rows: Any) -> Photometry:
         shape = self._contents.magnitudes.shape[1:]
         if not shape:
             raise TypeError("This Photometry is of one source, and has no rows.")
         _checks.refuse_masked(rows, "The choice of rows")
         if type(rows) is int and 0 <= rows < len(self):  # so that a loop is not slow
             return Photometry(self._contents.rows(np.array(rows)))
-        numbers = np.arange(len(self))
+        numbers: np.ndarray = np.arange(len(self))
         if np.shape(rows) == shape and np.asarray(rows).dtype == bool:
             numbers = numbers.reshape(shape)
         if (chosen := numbers[rows]).ndim > 1:

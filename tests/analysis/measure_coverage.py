@@ -33,10 +33,14 @@ POPULATIONS = {
 
 
 @cache
-def predict(model, n, seed, stack=1):
+def simulate(model, n, seed):
     windows = [window.value for window in WINDOWS.values()]
     simulator = RatioSimulator(igm.bpass(10 * u.Myr), *windows, "f_nu", model, Z)
-    return simulator.predict(Z, n, seed, [stack], lambda done: None)[stack]
+    return simulator.simulate(Z, n, seed, True, lambda done: None)
+
+
+def predict(model, n, seed, stack=1):
+    return simulate(model, n, seed).predict(stack)
 
 
 class Analyst:
@@ -85,7 +89,7 @@ def population_samples(analyst, true_slopes, name, size, trials, rng):
 
 def below_by_sampler(mean, sample, seed):
     """Return the probability below `mean`, just as shared=False finds it."""
-    table = population.mean_likelihood_table(sample, UNIFORM, seed)
+    table = population.mean_likelihood_table(sample, [], UNIFORM, seed)
     return np.interp(mean, GRID, Posterior.of(table, GRID, UNIFORM).cdf)
 
 
@@ -101,7 +105,7 @@ def below_by_weighting(mean, samples, runs, rng):
     for column, sample in enumerate(samples):
         np.add.at(counts[:, column], [rows[id(table)] for table in sample], 1)
     broad = counts.mean(axis=1) / 5
-    by_component = population._component_likelihoods(list(tables.values()), 0)
+    by_component = population._component_likelihoods(list(tables.values()), [], 0)
 
     def by_table(points):
         return np.log(population._mixtures(points) @ by_component)

@@ -281,7 +281,7 @@ def test_a_result_is_reproduced_from_its_record(tmp_path):
         (([0.1, 0.2, 1.5], 0.05), {"shared": False}, r"item 2.*and maximum\.$"),
         ((0.3, 0.05, 3, 3), {}, "give 1/3"),
         ((0.6, 0.03, 3, 0.5), {"lyc": "sdss_u"}, "Give a spectrum"),
-        ((0.1, 0.05), {"model": "inoue2014"}, "mean only.*'calibrated2026'"),
+        ((0.1, 0.05), {"model": "inoue2014"}, "mean only.*'calibrated2027'"),
         ((0.1, 0.05), {"model": FIXED}, "absorbers are fixed"),
         ((0.1, 0.01), {"model": "inoue2014_resolved", "n": 100}, "Raise n"),
         ((0.1, 0.01), {"model": "harrison2011"}, "forest is a mean"),

@@ -38,7 +38,7 @@ def test_a_few_galaxies_give_what_the_stated_family_does_by_brute_force():
 
 
 def test_two_sharp_values_leave_only_the_binomial_error():
-    result = infer([0.1] * 150 + [0.7] * 50, 0.002)
+    result = infer([0.1] * 150 + [0.7] * 50, 0.002, detected_above=-np.inf)
     expected = stats.beta(50.5, 150.5, 0.1, 0.6).cdf(F)
     np.testing.assert_allclose(result.cdf(F), expected, atol=TOLERANCE)
     assert "population's mean, from a sample of 200" in repr(result)

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import astropy.units as u
@@ -33,6 +34,12 @@ def templates():
     )
 
 
+def luminosities():
+    grid = igm.TemplateGrid([igm.power_law(-2), igm.power_law(-1)], BANDS)
+    options = {"absolute_magnitudes": [-21, -19], "weights": lambda z, m: [z, -m]}
+    return igm.selection_fraction(grid, dropout, [2.8, 3], 50, 1, **options)
+
+
 def escape(spectrum=0.5, **options):
     options |= WINDOWS | {"model": SYSTEMS, "rng": 1, "upper_limit": [False, True]}
     return igm.escape_fraction([0.1, 0.15], 0.05, [3, 3.2], spectrum, **options)
@@ -50,10 +57,19 @@ def stacks():
     return escape(stack=[1, 3], n=40_000)
 
 
+def chosen():
+    options = WINDOWS | {"model": "calibrated2026", "n": 2000, "rng": 1}
+    options |= {"detected_above": [2, -np.inf], "intrinsic_scatter": [0, 0.1]}
+    forest = [1173, 1213] * u.AA, [0.6, 0.7], 0.1
+    return igm.escape_fraction([0.1, 0.05], 0.04, 3, 0.6, forest=forest, **options)
+
+
 def numbers(result):
     if isinstance(result, igm.Selection):
         found = [result.z, result.counts, result.fraction, result.interval(0.9)]
         found.append(result.effective_volume(1 * u.deg**2).value)
+        if "absolute_magnitude" in result.to_table().colnames:
+            found.append(result.redshift_distribution(lambda m, z: 1e-3).value)
     else:
         found = [result.pdf(F), result.cdf(F), result.quantile(F), result.interval()]
         found.append(result.sampling_error)
@@ -63,7 +79,16 @@ def numbers(result):
 
 @pytest.fixture(
     scope="module",
-    params=[one_spectrum, templates, escape, with_a_prior, population, stacks],
+    params=[
+        one_spectrum,
+        templates,
+        luminosities,
+        escape,
+        with_a_prior,
+        population,
+        stacks,
+        chosen,
+    ],
 )
 def result(request):
     return request.param()
@@ -81,6 +106,7 @@ def test_everything_works_after_reading(result, tmp_path, suffix):
     for ours, theirs in zip(numbers(read), numbers(result), strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
     assert read.meta == result.meta
+    json.dumps(read.meta, allow_nan=False)
     assert (read.model, read.seed) == (result.model, 1)
     assert read.references == result.references
     assert (

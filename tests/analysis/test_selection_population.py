@@ -1,6 +1,7 @@
 from collections import namedtuple
 
 import astropy.units as u
+import measure_counts
 import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM, LambdaCDM, Planck18
@@ -19,6 +20,10 @@ SPECTRA = {
 BANDS = {"U": ([3299.5, 3300.5] * u.AA, [1, 1]), "R": ([6000, 7000] * u.AA, [1, 1])}
 SYSTEMS = igm.IGMTransmission(forest=None, diffuse=None)
 NOISY = {"band": "R", "depths": {"U": 27, "R": 26}}
+NEAR = igm.Photometer(SPECTRA["flat"], BANDS, cosmology=None)
+DARK = igm.Photometer(
+    (np.arange(500, 2000) * u.AA, (np.arange(1500) > 1100) * 1.0 * u.Jy), BANDS
+)
 SKY = 4 * np.pi * u.sr
 
 
@@ -187,6 +192,13 @@ def test_a_volume_that_cannot_be_had_is_refused(z, area, cosmology, error, words
         ({"magnitudes": 25, "band": "R"}, ValueError, "give magnitude"),
         ({"magnitudes": [], "band": "R"}, ValueError, "list"),
         ({"magnitudes": [1] * u.Jy, "band": "R"}, u.UnitsError, "Jy"),
+        ({"weights": lambda z, m: [z - 4, 1]}, ValueError, r"weights\(3.0, None\)"),
+        ({"weights": lambda z, m: None}, TypeError, "must return a weight"),
+        ({"absolute_magnitudes": [-20], "band": "R"}, TypeError, "leave band out"),
+        ({"absolute_magnitudes": [-20], "magnitudes": [25]}, TypeError, "not both"),
+        ({"absolute_magnitudes": -20}, ValueError, "put it in a list"),
+        ({"absolute_magnitudes": [-20], "photometer": NEAR}, ValueError, "distances"),
+        ({"absolute_magnitudes": [-20], "photometer": DARK}, ValueError, "rest 1500"),
         ({"photometer": "lsst_u"}, TypeError, "Photometer or TemplateGrid"),
     ],
 )
@@ -258,3 +270,93 @@ def test_the_plot_of_one_magnitude_takes_a_label(grid):
     found = igm.selection_fraction(grid, behind_a_system, [2.8, 3], 50, 1)
     ax = plot.completeness(found, label="mine", color="k", ax=Figure().subplots())
     assert [(x.get_label(), x.get_color()) for x in ax.lines] == [("mine", "k")]
+
+
+def schechter(magnitude, z):
+    """A luminosity function that evolves, in Mpc^-3 mag^-1."""
+    luminosity = 10 ** (-0.4 * (magnitude + 21))
+    return 2e-3 * (4 / (1 + z)) ** 2 * luminosity**-0.6 * np.exp(-luminosity)
+
+
+@pytest.mark.parametrize("system", ["AB", "Vega"])
+def test_an_absolute_magnitude_is_ab_at_1500_angstroms(system):
+    z, seen = np.array([2.0, 3.0]), []
+
+    def watch(m):
+        seen.append(m["R"][0])
+        return everything(m)
+
+    camera = igm.Photometer(SPECTRA["red"], BANDS, model=SYSTEMS, system=system)
+    found = igm.selection_fraction(
+        camera, watch, z, 1, absolute_magnitudes=[-21, -19] * u.ABmag
+    )
+    # Flat in f_lambda, so f_nu goes as the square of the pivot wavelength.
+    pivot = np.sqrt((7000**2 - 6000**2) / 2 / np.log(7 / 6)) / (1 + z)
+    expected = Planck18.distmod(z).value - 2.5 * np.log10((1 + z) * (pivot / 1500) ** 2)
+    expected -= camera.observe_intrinsic(3).meta.get("zero_points", [0, 0])[1]
+    np.testing.assert_allclose(seen, np.add.outer(expected, [-21, -19]).flat, atol=1e-3)
+    assert list(found.to_table()["absolute_magnitude"]) == [-21, -19] * 2
+
+
+@pytest.mark.parametrize(
+    "brightness",
+    [{"magnitudes": [24, 25.5], "band": "R"}, {"absolute_magnitudes": [-22, -20]}],
+)
+def test_a_function_gives_the_weights_at_each_redshift_and_magnitude(grid, brightness):
+    name, magnitudes = next(iter(brightness.items()))
+
+    def weights(z, magnitude):
+        return {"red": z - 2.8, "flat": 1 + magnitude - magnitudes[0]}
+
+    def run(z, weights, magnitudes):
+        options = brightness | {name: magnitudes, "depths": NOISY["depths"]}
+        return igm.selection_fraction(
+            grid, dropout, z, 200, 1, weights=weights, **options
+        )
+
+    found = run([2.8, 3.2], weights, magnitudes)
+    for i, j in np.ndindex(2, 2):
+        z, magnitude = found.z[i], magnitudes[j]
+        one = run(z, weights(z, magnitude), [magnitude])
+        assert found.fraction[i, j] == one.fraction[0, 0]
+        assert found.interval()[1][i, j] == one.interval()[1][0, 0]
+        assert found.meta["weights"]["red"][i][j] == one.meta["weights"]["red"]
+    assert "z - 2.8" in found.meta["weights_function"]["source"]
+
+
+@pytest.mark.parametrize("unit", [1, 1e9 / u.Gpc**3, u.Mpc**-3 / u.mag])
+def test_a_cut_that_takes_everything_counts_the_luminosity_function(grid, unit):
+    z = np.array([3.0, 2.0])
+    found = igm.selection_fraction(
+        grid, everything, z, 1, absolute_magnitudes=[-18, -24, -20, -18]
+    ).redshift_distribution(lambda m, z: schechter(m, z) * unit)
+    density = [integrate.quad(schechter, -24, -18, (x,))[0] for x in z] / u.Mpc**3
+    assert found.unit == u.deg**-2
+    assert u.allclose(found, density * Planck18.differential_comoving_volume(z), 1e-8)
+
+
+def test_a_redshift_distribution_is_that_of_a_mock_catalogue():
+    counted, predicted, error = measure_counts.compare(
+        "harrison2011", 0.5, 2000, 0.05, 0.25
+    )
+    assert predicted.max() > 15 * error.max()
+    assert np.all(abs(counted - predicted) < 3.5 * error)
+
+
+@pytest.mark.parametrize(
+    ("options", "function", "error", "words"),
+    [
+        ({}, schechter, ValueError, "two or more absolute"),
+        ({"magnitudes": [24, 25], "band": 1}, schechter, ValueError, "absolute"),
+        ({"absolute_magnitudes": [-20, -20]}, schechter, ValueError, "two or more"),
+        (None, 1e-3, TypeError, r"function of \(M, z\)"),
+        (None, lambda m, z: m, ValueError, "At z = 3.*not negative"),
+        (None, lambda m, z: 1e-3 / u.Mpc**2, u.UnitsError, "per comoving volume"),
+        (None, lambda m, z: np.ones(2), ValueError, "one value for each"),
+    ],
+)
+def test_counts_that_cannot_be_had_are_refused(grid, options, function, error, words):
+    options = {"absolute_magnitudes": [-21, -20]} if options is None else options
+    found = igm.selection_fraction(grid, everything, 3, 1, **options)
+    with pytest.raises(error, match=words):
+        found.redshift_distribution(function)
