@@ -19,14 +19,14 @@ def test_a_steady_forest_is_noted_however_the_summary_is_shown(model, capsys, tm
     summary.pprint()
     pages = summary._repr_html_(), result._repr_html_()
     for text in (str(summary), repr(summary), capsys.readouterr().out, *pages):
-        assert text.count("calibrated2026") == 1
-    assert "calibrated2026" in str(summary).splitlines()[-1]
-    assert "calibrated2026" not in str(summary["quantity", "mean"])
+        assert text.count("calibrated2027") == 1
+    assert "calibrated2027" in str(summary).splitlines()[-1]
+    assert "calibrated2027" not in str(summary["quantity", "mean"])
     summary.write(tmp_path / "summary.ecsv")
-    assert "calibrated2026" in Table.read(tmp_path / "summary.ecsv").meta["note"]
+    assert "calibrated2027" in Table.read(tmp_path / "summary.ecsv").meta["note"]
 
 
-@pytest.mark.parametrize("model", ["calibrated2026", "inoue2014_resolved"])
+@pytest.mark.parametrize("model", ["calibrated2027", "inoue2014_resolved"])
 def test_a_forest_that_varies_is_not(model):
     summary = result_of(model).summary()
     assert "note" not in summary.meta
