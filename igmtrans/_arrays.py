@@ -73,14 +73,14 @@ def unpack(given: Any, name: str, rows: slice | None = None) -> Taken:
         values = np.asanyarray(given.data if is_nddata else _under_mask(given))
         if mask is None and np.ma.is_masked(values):  # as netCDF4 gives them
             mask = np.ma.getmask(values)
-        values, mask = unpacked(np.asarray(values), mask, attrs)
+        values, mask = _decoded(np.asarray(values), mask, attrs)
     if mask is None or values.dtype.names or not np.any(mask):
         return Taken(values, unit, None, labels)
     mask = np.array(np.broadcast_to(mask, values.shape), bool)
     return Taken(values, unit, mask, labels)
 
 
-def unpacked(values: np.ndarray, mask: Any, attrs: Mapping[str, Any]) -> Any:
+def _decoded(values: np.ndarray, mask: Any, attrs: Mapping[str, Any]) -> Any:
     """Return values and mask, once the packing of the CF conventions is undone."""
     if not attrs or values.dtype.kind not in "iuf":
         return values, mask
@@ -89,6 +89,8 @@ def unpacked(values: np.ndarray, mask: Any, attrs: Mapping[str, Any]) -> Any:
         if marks.dtype.kind in "iuf":
             marks = marks.astype(values.dtype) if values.dtype.kind == "f" else marks
             mask = np.isin(values, marks) | (False if mask is None else mask)
+    if values.dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower():
+        values = values.view(values.dtype.str.replace("i", "u"))
     if "scale_factor" in attrs or "add_offset" in attrs:
         scale = np.asarray(attrs.get("scale_factor", 1), float).item()
         offset = np.asarray(attrs.get("add_offset", 0), float).item()

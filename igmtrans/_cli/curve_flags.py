@@ -51,6 +51,16 @@ def _parse_curve(text: str) -> str | u.Quantity:
         return text
 
 
+def _parse_flags(text: str) -> str | dict[str, list[float]]:
+    """Parse ``ignore``, or a column and its good values, as in ``DQ=0,4``."""
+    if text.lower() == "ignore":
+        return "ignore"
+    column, _, values = text.rpartition("=")
+    if not column:
+        raise ArgumentTypeError(f"expected COLUMN=GOOD or ignore, not {text!r}")
+    return {column: [flags.number(value) for value in values.split(",")]}
+
+
 class _ReaderOption(NamedTuple):
     """An argument of the readers: the `kinds` of file it is for, and its flag."""
 
@@ -92,6 +102,12 @@ _READER_OPTIONS = {
     ),
     "z": _ReaderOption(
         ("spectrum",), "Z", "the redshift at which it was observed", flags.number
+    ),
+    "flags": _ReaderOption(
+        _SPECTRUM_KINDS,
+        "COLUMN=GOOD|ignore",
+        "a flag column and its value for a good pixel, such as DATAQUAL=1",
+        _parse_flags,
     ),
     "bad": _ReaderOption(
         _SPECTRUM_KINDS,
@@ -250,7 +266,7 @@ def _add_spectrum_flags(parser: Parser) -> None:
         "--lya-ew",
         type=flags.quantity("AA"),
         metavar="LENGTH",
-        help="rest equivalent width of Lyman-alpha emission, such as 20AA",
+        help="rest equivalent width of Lyman-alpha before the IGM, such as 20AA",
     )
     speed: dict[str, Any] = {"type": flags.quantity("km/s"), "metavar": "SPEED"}
     add("--lya-fwhm", help="width of that line (default: 300km/s)", **speed)

@@ -17,7 +17,7 @@ from synphot.models import get_waveset
 from .._errors import DataNotFoundError
 from .._numerics import log_grid
 from .._readers.bandpass import read_response
-from .._readers.columns import Span, caution_if_absurd
+from .._readers.columns import caution_if_absurd
 from .._readers.files import stem
 from .._readers.objects import from_arrays, from_model, from_object, is_pandas
 from .._readers.reading import Reading, check_curve
@@ -63,8 +63,9 @@ def load_filter(
     hdu : int or str, optional
         The extension to read from a FITS file that has several tables.
     format : {"cigale", "eazy", "table"}, optional
-        The code whose format the file has, or ``"table"`` for neither. By default it
-        is told from the file's content.
+        The code whose format the file has, or ``"table"`` for neither, which also
+        reads the plain columns under a broken header. By default it is told from the
+        file's content.
     curve : int or str, optional
         One of a file's several filters: its position from 0, or its name.
 
@@ -108,14 +109,14 @@ def load_filter(
         warn_if_hidden(name, original.FILTER_FOLDERS)
         record = Provenance.of_bundled(name, bundled.filters()[name])
         return record.attach(_bandpass(*bundled.read_arrays("filters.npz", name)[0]))
-    with Reading(options, "load_filter", source) as reading:
+    with Reading(options) as reading:
         if isinstance(source, str | os.PathLike):
             table, record = _read_named(reading, source)
         else:
             refuse_options("a filter in memory", hdu=hdu, format=format)
             table, record = _read_object(source)
         wavelength, response = read_response(reading, table)
-        caution_if_absurd(reading, table.label, Span.of(wavelength, response))
+        caution_if_absurd(reading, table.label, wavelength, response)
     record = names.named_for_curve(record, reading)
     return names.attach(_bandpass(wavelength, response), record, reading.record)
 
@@ -147,7 +148,7 @@ def _from_synphot(band: SpectralElement) -> SpectralElement:
     table = _tabulated_response(band.model, origin.name)
     if "igmtrans" not in band.meta:  # otherwise it had its warning when it was made
         with Reading({}) as reading:
-            caution_if_absurd(reading, origin.name, Span.of(*table))
+            caution_if_absurd(reading, origin.name, *table)
     return names.attach(_bandpass(*table), origin, rest)
 
 

@@ -78,8 +78,11 @@ def galaxy(
         range, and always below 912 Å, *k* keeps its last value. Redward of a model's
         range it falls as 1/λ.
     lya_ew : Quantity, optional
-        The rest-frame equivalent width of the Ly-alpha emission, before the IGM. It
-        adds to any line that `stars` has.
+        The rest-frame equivalent width of the Ly-alpha emission, before the IGM, of a
+        line at the systemic redshift unless `lya_offset` moves it. It adds to any line
+        that `stars` has. A width measured on the sky has passed through the IGM
+        already, and would be absorbed twice: by 0.76 mag in a narrow band, for 50 Å at
+        z = 5.7.
     f_esc : float, optional
         The fraction of the light below 912 Å that escapes, on top of the dust: what
         `escape_fraction` infers when it is given this galaxy with ``f_esc=1``.

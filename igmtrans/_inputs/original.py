@@ -22,11 +22,11 @@ from astropy.utils import data as astropy_data
 from .._config import conf
 from .._errors import DataNotFoundError, Remedy, warn, worded
 from .._papers import HARRISON2011
-from .._readers.files import stem
+from .._readers.files import read_bytes, stem
 from .._readers.repeats import EDGE
 from .._readers.spectrum import flux_curve
 from .._readers.table import RawTable
-from .._readers.text_table import parse_table, read_table
+from .._readers.text_table import parse_any
 from .._readers.units import LUMINOSITY
 from . import bundled
 from .bundled import Provenance
@@ -135,7 +135,7 @@ def read(member: str, hdu: int | str | None = None) -> RawTable:
             raise worded(
                 DataNotFoundError, f"There is no {member} in {root}. ", *_HOW_TO_GET_IT
             )
-        return read_table(root / member, hdu)
+        return parse_any(read_bytes(root / member), str(root / member), hdu)
     entry = bundled.read_json("original_index.json")[member]
     url = f"{conf.data_url.rstrip('/')}/{quote(member)}"
     try:
@@ -143,7 +143,7 @@ def read(member: str, hdu: int | str | None = None) -> RawTable:
     except OSError as error:
         failure = f"Could not download {url}: {error}. "
         raise worded(DataNotFoundError, failure, *_HOW_TO_GET_IT) from error
-    return parse_table(data, member)
+    return parse_any(data, member)
 
 
 def origin(member: str) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from numbers import Real
 from typing import Any
@@ -18,7 +18,7 @@ from synphot import Empirical1D, SourceSpectrum
 from .. import _checks, _cosmology
 from .._errors import Argument, worded
 from .._papers import HARRISON2011
-from .._readers.columns import Span, caution_if_absurd
+from .._readers.columns import caution_if_absurd
 from .._readers.files import stem
 from .._readers.objects import from_model, from_object, from_specutils, is_specutils
 from .._readers.reading import Reading, check_curve, require_one_of
@@ -50,6 +50,7 @@ def load_spectrum(
     curve: int | str | u.Quantity | None = None,
     z: float | None = None,
     cosmology: FLRW | str | None = "Planck18",
+    flags: Mapping[str | int, Any] | str | None = None,
     bad: str | None = None,
     outside: str | None = None,
 ) -> SourceSpectrum:
@@ -82,7 +83,8 @@ def load_spectrum(
     format : str, optional
         One of ``"starburst99"``, ``"eazy"``, ``"fsps"``, ``"cloudy"``, ``"cigale"``,
         ``"sdss"``, ``"pypeit"``, ``"jwst"``, ``"dja"`` and ``"jades"``, or ``"table"``
-        for none of them. By default it is told from the file's content.
+        for none of them, which also reads the plain columns under a broken header. By
+        default it is told from the file's content.
     curve : int, str or `~astropy.units.Quantity`, optional
         One of several spectra: its position from 0; as text, its name or its source's
         id; or an age within 3% of its own.
@@ -92,6 +94,10 @@ def load_spectrum(
         magnitudes. With 0 the table stays as it is, whatever the source says.
     cosmology : `~astropy.cosmology.FLRW`, str or None, optional
         For the distance to `z`; give the photometer the same. With None that is 10 pc.
+    flags : dict or "ignore", optional
+        Which flag columns to use, and the value or values that mark a good pixel in
+        each, as in ``{"DATAQUAL": 1}``; or ``"ignore"`` to use none. By default they
+        are found by name, and mean what the file says of them, or else their names.
     bad : {"interpolate"}, optional
         Let bands cross pixels that are NaN, masked or flagged, along a straight line
         between their neighbours. By default a photometer refuses such a band.
@@ -143,10 +149,11 @@ def load_spectrum(
         "hdu": hdu,
         "format": format,
         "curve": curve,
+        "flags": flags,
     }
     z = None if z is None else _checks.redshift(z)
     options = for_tables | {"z": z, "bad": bad, "outside": outside}
-    reading = Reading(options, "load_spectrum", source)
+    reading = Reading(options)
     if z and not (isinstance(cosmology, str) and cosmology == "Planck18"):
         reading.options["cosmology"] = cosmology
     with reading:
@@ -157,7 +164,7 @@ def load_spectrum(
             return _from_synphot(reading, named) if outside else named
         table, origin, own_z = _table_of(reading, source)
         flux = read_flux(reading, table)
-        caution_if_absurd(reading, table.label, Span.of(flux.wavelength, None))
+        caution_if_absurd(reading, table.label, flux.wavelength)
         flux = _at_rest(reading, flux, own_z)
         if "format" not in reading.record:  # a code's own grid is not the user's doing
             caution_if_coarse(reading, table.label, flux)
@@ -396,7 +403,7 @@ def _from_synphot(reading: Reading, source: SourceSpectrum) -> SourceSpectrum:
         if gaps := reading.record.get("gaps"):
             reading.record["gaps"] = (np.array(gaps) * (1 + own_z) / (1 + z)).tolist()
     if "igmtrans" not in source.meta:  # otherwise it had its warnings when it was made
-        caution_if_absurd(reading, origin.name, Span.of(flux.wavelength, None))
+        caution_if_absurd(reading, origin.name, flux.wavelength)
         caution_if_coarse(reading, origin.name, flux)
     spectrum = _to_synphot(reading, flux)
     return names.attach(spectrum, origin, reading.record)

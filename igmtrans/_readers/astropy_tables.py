@@ -28,7 +28,7 @@ from .table import (
     shown,
     truth_values,
 )
-from .text_cells import to_number, typed
+from .text_cells import TEXT, split, to_number, typed
 from .text_header import Names, role_of
 from .units import split_heading
 
@@ -58,20 +58,22 @@ def to_column(data: Any, heading: str = "") -> Column:
     values, own, masked, _ = unpack(data, heading or "an array")
     unit, mask = unit if own is None else own, False if masked is None else masked
     kind, is_flag = values.dtype.kind, re.fullmatch(QUALIFIED_FLAGS, name_key(name))
-    first_text = None
+    first_text, cells = None, None
     if kind in "USO" and values.ndim == 1:
-        cells, values = values, np.array(list(map(_cell_value, values)), float)
+        texts, values = values, np.array(list(map(_cell_value, values)), float)
         if is_flag:
-            values = truth_values(cells, values)
+            values = truth_values(texts, values)
         for row in np.flatnonzero(np.isnan(values) & ~np.asarray(mask, bool)):
-            if cells[row] is not None and _cell_value(cells[row]) is None:
-                first_text = (int(row), cell_text(cells[row]))
+            if texts[row] is not None and _cell_value(texts[row]) is None:
+                first_text = (int(row), cell_text(texts[row]))
                 break
     elif kind not in "iuf" and not (kind == "b" and is_flag):
-        return Column(np.full(values.shape[:1], np.nan), name, unit, (0, "not numeric"))
+        cells = values if kind == "b" and values.ndim == 1 else None  # for flags=
+        values, first_text = np.full(values.shape[:1], np.nan), (0, "not numeric")
+        mask = False
     with np.errstate(invalid="ignore"):  # signalling NaNs
         values = np.where(mask, np.nan, values.astype(float))
-    return Column(values, name, unit, first_text)
+    return Column(values, name, unit, first_text, cells)
 
 
 def plain_meta(meta: Mapping[Any, Any]) -> dict[str, str]:
@@ -94,7 +96,8 @@ def from_table(table: Table, label: str) -> RawTable:
         if len(table) == 1 and data.shape == (1,) and np.ndim(data[0]) == 1:
             data = MaskedColumn([data[0]], unit=data.unit)  # of variable length
         columns.append(to_column(data, name))
-        columns[-1].in_air = "obs.atmos" in str(ucd)
+        columns[-1].in_air = "obs.atmos" in str(ucd).lower()
+        columns[-1].description = str(data.info.description or "")
     if len(table) == 1 and any(column.values.size > 1 for column in columns):
         size = max(column.values.size for column in columns)
         columns = [column for column in columns if column.values.size == size]
@@ -268,35 +271,20 @@ def _read_vizier(data: bytes, label: str) -> RawTable:
     width = names.count(delimiter) + 1
     rows = []
     for number, line in every[rule + 1 :]:
-        if width > 1 and not line.strip(f" {delimiter}"):
+        fits = line.count(delimiter) + 1 == width
+        is_blank = width > 1 and not line.strip(f" {delimiter}")
+        if is_blank or (line.startswith("#") and not (fits and width > 1)):
             continue
-        if line.count(delimiter) + 1 == width > 1:
-            rows.append((number, line))
-        elif not line.startswith("#"):
-            if line.count(delimiter) + 1 != width:
-                raise FileFormatError(
-                    f"{label}, line {number}: expected {width} values like the "
-                    f"heading, not {shown(line.strip())}. Correct the line."
-                )
-            rows.append((number, line))
-    reader = astropy_ascii.get_reader(
-        reader_cls=astropy_ascii.Tab,
-        delimiter=delimiter,
-        converters={"*": str},
-        fill_values=[],
-    )
-    reader.data.comment = reader.header.comment = None
-    # With a first column of our own, astropy cannot trim an empty one away.
-    marked = [f"row{delimiter}{line}" for line in (names, *(x for _, x in rows))]
+        if not fits:
+            raise FileFormatError(
+                f"{label}, line {number}: expected {width} values like the heading, "
+                f"not {shown(line.strip())}. Correct the line."
+            )
+        rows.append((number, line))
     with parsing(label, "VizieR"):
-        cells = reader.read([f"#{marked[0]}", *marked[1:]])
-        table = Table(
-            [
-                typed(np.char.strip(column.data))
-                for column in cells.columns[1:].values()
-            ],
-            names=[name.strip() for name in cells.colnames[1:]],
-        )
+        cells = np.array([split(line, delimiter) for _, line in rows], TEXT)
+        columns = map(typed, cells.reshape(len(rows), width).T)
+        table = Table(list(columns), names=split(names, delimiter))
         stated = units[0].split(delimiter) if units else []
         for column, unit in zip(table.itercols(), stated, strict=False):
             column.unit = unit.strip()[:_LONGEST_DESCRIPTION] or None

@@ -5,17 +5,16 @@ import re
 import astropy.units as u
 import numpy as np
 
-from .._errors import Argument
 from .columns import (
     angstroms,
-    flags_of,
     in_order,
     is_logarithm,
     pick_columns,
     pick_row,
     take_count_line,
 )
-from .reading import Reading, require_one_of
+from .flags import flags_of
+from .reading import Reading, require_one_of, say_which
 from .table import MASK, Column, RawTable, shown
 from .units import is_flux, parse_unit
 
@@ -42,6 +41,7 @@ _STATEMENT = re.compile(
 _MENTION = re.compile(
     r"energy[-_ ](count|weight)|per[_ ](unit[_ ])?energy|counts energy"
 )
+_SAY_WHICH = say_which("detector", "photon", "energy")
 _NOISE = 0.05  # of the peak: how far below zero a measured response may dip
 _FINE_STEP = 1e-3  # in ln(wavelength)
 
@@ -57,14 +57,9 @@ def _stated_detectors(reading: Reading, table: RawTable) -> set[str]:
     if own := _DETECTORS.get(stated.strip().lower().removesuffix(".0")[:6]):
         found.add(own)
     elif stated:
-        _ask_detector(reading, table, f"the detector type {shown(stated)} is unknown")
+        cause = f"the detector type {shown(stated)} is unknown. "
+        reading.ask("detector", table.label, cause, *_SAY_WHICH)
     return found
-
-
-def _ask_detector(reading: Reading, table: RawTable, cause: str) -> None:
-    """Ask whether the response counts photons or energy."""
-    choices = Argument("detector", "photon"), " or ", Argument("detector", "energy")
-    reading.ask(table.label, f"{cause}. Give ", *choices, ".", detector="photon")
 
 
 def _counts_energy(reading: Reading, table: RawTable, y: Column) -> bool:
@@ -73,17 +68,12 @@ def _counts_energy(reading: Reading, table: RawTable, y: Column) -> bool:
         return detector == "energy"
     stated = _stated_detectors(reading, table)
     if len(stated) > 1:
-        _ask_detector(reading, table, "it is said to count both photons and energy")
+        cause = "it is said to count both photons and energy. "
+        reading.ask("detector", table.label, cause, *_SAY_WHICH)
     remarks = (text for text in (*table.notes, y.name) if _MENTION.search(text.lower()))
     if not stated and (remark := next(remarks, None)):
-        reading.caution(
-            f"{table.label} says {shown(remark.strip(), 80)}, but is taken to count "
-            "photons. Say which with ",
-            Argument("detector", "energy"),
-            " or ",
-            Argument("detector", "photon"),
-            ".",
-        )
+        cause = f"says {shown(remark.strip(), 80)}, but is taken to count photons. "
+        reading.caution(f"{table.label} {cause}", *_SAY_WHICH)
     return stated == {"energy"}
 
 
@@ -118,7 +108,7 @@ def read_response(reading: Reading, table: RawTable) -> tuple[np.ndarray, np.nda
     table = pick_row(reading, table)
     take_count_line(reading, table)
     x, y = pick_columns(reading, table, _NAMES, "response")
-    wavelength = angstroms(reading, table, x, y.values)
+    wavelength = angstroms(reading, table, x)
     counts_energy = _counts_energy(reading, table, y)
     unit = parse_unit(y.unit)
     if is_logarithm(y) or is_flux(unit) or unit in (u.mag, u.dex):

@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
 
+from .._arrays import unpack
 from .._errors import Argument, FileFormatError, worded
+from .._unit_text import parse_unit
 from .astropy_tables import from_table, plain_meta, to_column
 from .files import OWN_READER, check_rows, is_fits
 from .table import (
+    DISTANCE_KEY,
     INSTRUMENT_KEY,
     REDSHIFT_KEY,
     Column,
     RawTable,
-    cell_text,
     meta_key,
     parsing,
     shown,
@@ -29,9 +31,18 @@ from .table import (
 
 _MOST_LISTED = 12  # tables, in one message
 # The types of a FITS axis that may be wavelengths, frequencies or energies. The
-# standard's are given to astropy's WCS as they are, and the others as linear axes.
-_STANDARD_AXIS = re.compile(r"(WAVE|AWAV|FREQ|ENER|WAVN)(-(LOG|[FWAV]2[FWAV]))?")
+# standard's are given to wcslib as they are, and the others as linear axes.
+_STANDARD_AXIS = re.compile(r"(WAVE|AWAV|FREQ|ENER|WAVN)(-(LOG|GR[AI]|[FWAV]2[FWAV]))?")
 _LINEAR_AXIS = re.compile(r"|LINEAR|(AIR|VAC\w*|LOG)?[-_ ]?(WAV\w*|LAM\w*)")
+_VELOCITY_AXIS = re.compile(r"(VOPT|VRAD|VELO|ZOPT|BETA)(-\w{3})?")
+_SCALE = re.compile(r"CDELT1|(CD|PC)(0?1_0?1|001001)")
+# The other axes may describe the detector, and their keywords are often not valid.
+_OTHER_AXES = re.compile(r"(CTYPE|CUNIT|CDELT)[2-9]|(CD|PC)(0?[2-9]_\d+|00[2-9]\d{3})")
+# What an extension takes over from the primary header, as `meta_key` spells it.
+_INHERITED = (
+    f"{INSTRUMENT_KEY}|{REDSHIFT_KEY}|{DISTANCE_KEY}|airorvac|vacuum|sdqflags"
+    "|detector|(detector|det|filter|trans|response)type"
+)
 _AXIS_NAMES = {"FREQ": "frequency", "ENER": "energy", "WAVN": "wavenumber"}
 
 
@@ -93,10 +104,7 @@ def pick_table(
 
 
 def _fits_extensions(data: bytes, label: str) -> list[Extension]:
-    """Return the tables and images of a FITS file.
-
-    Each takes over what the primary header says of the instrument and the redshift.
-    """
+    """Return the tables and images of a FITS file."""
     # astropy loops over these counts, which the standard keeps below 1000.
     if re.search(rb"(NAXIS  |TFIELDS) = {1,70}\+?0{0,70}[1-9]\d{3}", data):
         raise FileFormatError(f"{label} is not valid FITS: its header is damaged.")
@@ -118,36 +126,31 @@ def _fits_extensions(data: bytes, label: str) -> list[Extension]:
                     found.append(
                         part(names, hdu.header, partial(_load_table, hdu, label))
                     )
-        inherited = _signs_of_observation(file[0].header)
-        for extension in found:
-            for key, value in inherited.items():
-                extension.header.setdefault(key, value)
+        primary = file[0].header
+        keys = [key for key in primary if re.fullmatch(_INHERITED, meta_key(key))]
+        for header in (extension.header for extension in found):
+            for key in keys:
+                if plain_meta({key: primary[key]}):
+                    header.setdefault(key, primary[key])
     return found
-
-
-def _signs_of_observation(primary: fits.Header) -> dict[str, Any]:
-    """Return the primary header's keywords on the instrument and the redshift."""
-    pattern = f"{INSTRUMENT_KEY}|detector|{REDSHIFT_KEY}"
-    keys = [key for key in primary if re.fullmatch(pattern, meta_key(key))]
-    return {key: primary[key] for key in keys if plain_meta({key: primary[key]})}
 
 
 def _load_table(hdu: Any, label: str) -> Table:
     """Read a FITS table, with NaN for a floating-point column's null value."""
     with parsing(label, "FITS"):
         check_rows(hdu.header["NAXIS2"], label)
-        nulls = _mend_columns(hdu.header)
+        nulls, remarks = _mend_columns(hdu.header)
         table = Table.read(hdu, unit_parse_strict="silent")
-        for position, null in nulls.items():
-            column = table.columns[position]
-            if column.dtype.kind == "f":
-                column[column == column.dtype.type(null)] = np.nan
+        for number, column in enumerate(table.itercols(), 1):
+            if number in nulls and column.dtype.kind == "f":
+                column[column == column.dtype.type(nulls[number])] = np.nan
+            column.info.description = column.info.description or remarks.get(number)
         return table
 
 
-def _mend_columns(header: fits.Header) -> dict[int, float]:
-    """Keep one column's slip from spoiling the table; return null values by column."""
-    names, nulls = set(), {}
+def _mend_columns(header: fits.Header) -> tuple[dict[int, float], dict[int, str]]:
+    """Keep one column's slip from spoiling the table; return nulls and remarks."""
+    names, nulls, remarks = set(), {}, {}
     for number in range(1, header["TFIELDS"] + 1):
         header.remove(f"TDISP{number}", ignore_missing=True, remove_all=True)
         name = header.get(f"TTYPE{number}")
@@ -155,8 +158,10 @@ def _mend_columns(header: fits.Header) -> dict[int, float]:
             header[f"TTYPE{number}"] = name = f"{name or 'col'}_{number}"
         names.add(name)
         if isinstance(null := header.get(f"TNULL{number}"), float):
-            nulls[number - 1] = null
-    return nulls
+            nulls[number] = null
+        remark = header.get(f"TCOMM{number}") or header.comments[f"TTYPE{number}"]
+        remarks[number] = str(remark)
+    return nulls, remarks
 
 
 def _load_image(hdu: Any, label: str) -> np.ndarray:
@@ -175,38 +180,58 @@ def image_column(image: Extension, name: str, row: int) -> Column:
     return column
 
 
-def wavelength_axis(image: Extension, label: str) -> Column | None:
-    """Return the spectral coordinate of each pixel along an image's first FITS axis.
-
-    It is in the unit that the header states, if it states one. The result is None if
-    the header has no wavelength solution, or one that is not read, such as IRAF's
-    ``multispec``.
-    """
-    from astropy.wcs import WCS  # slow to import, and seldom needed
-
+def has_wavelength_axis(image: Extension) -> bool:
+    """Tell whether the first FITS axis is spectral, and no IRAF ``multispec``."""
     header = image.header
-    kind, dispersion = str(header.get("CTYPE1", "")).upper(), header.get("DC-FLAG", 0)
-    is_standard = _STANDARD_AXIS.fullmatch(kind)
-    is_spectral = is_standard or _LINEAR_AXIS.fullmatch(kind)
-    has_scale = "CRVAL1" in header and ("CDELT1" in header or "CD1_1" in header)
-    # IRAF's DC-FLAG is 0 for a linear axis, and 1 for one that is linear in log10.
-    if not is_spectral or not has_scale or dispersion not in (0, 1):
-        return None
-    if len(image.shape) > 1 and (not kind or header.get("DISPAXIS", 1) != 1):
-        return None
-    # Without CUNIT1, wcslib leaves the values in the header's own unit. The header's
-    # other keywords may describe the detector, and are often not valid.
-    keys = ("CRVAL1", "CRPIX1", "CDELT1", "CD1_1", "PC1_1")
-    axis = {key: float(header[key]) for key in keys if key in header}
-    standard = {"CTYPE1": kind} if is_standard and not dispersion else {}
-    check_rows(pixels := image.shape[-1], label)
-    (values,) = WCS(axis | standard).wcs_pix2world(np.arange(pixels), 0)
+    kind = str(header.get("CTYPE1", "")).upper()
+    has_rest = any(map(header.get, ("RESTWAV", "RESTFRQ", "RESTFREQ")))
+    kinds = [_STANDARD_AXIS, _LINEAR_AXIS, *([_VELOCITY_AXIS] if has_rest else [])]
+    return (
+        any(pattern.fullmatch(kind) for pattern in kinds)
+        and "CRVAL1" in header
+        and any(map(_SCALE.fullmatch, header))
+        and header.get("DC-FLAG", 0) in (0, 1)  # IRAF's linear, and linear in log10
+        and (len(image.shape) == 1 or (bool(kind) and header.get("DISPAXIS", 1) == 1))
+    )
 
-    iraf_unit = re.search(r"units=(\S+)", str(header.get("WAT1_001", "")))
-    unit = header.get("CUNIT1") or (iraf_unit and iraf_unit[1])
-    name = _AXIS_NAMES.get(kind[:4], "wavelength")
-    if dispersion == 1 or kind.startswith("LOG"):
-        name = f"log_{name}"
+
+def wavelength_axis(image: Extension, row: int, label: str) -> Column:
+    """Return the spectral coordinate along one row of an image, as wcslib gives it.
+
+    It is in the unit that the header states, if it states one.
+    """
+    from astropy.wcs import Wcsprm  # slow to import, and seldom needed
+
+    header = fits.Header([c for c in image.header.cards if not _OTHER_AXES.match(c[0])])
+    kind = str(header.get("CTYPE1", "")).upper()
+    is_log = header.get("DC-FLAG") == 1 or kind.startswith("LOG")
+    iraf_unit = re.search(r"(?i)units=(\S+)", str(header.get("WAT1_001", "")))
+    unit = header.pop("CUNIT1", None) or (iraf_unit and iraf_unit[1])
+    is_velocity = _VELOCITY_AXIS.fullmatch(kind)
+    is_standard = is_velocity or (_STANDARD_AXIS.fullmatch(kind) and not is_log)
+    header["CTYPE1"] = kind if is_standard else ""
+    for key in [key for key in header if re.fullmatch(r"(CR|CD|PC)[A-Z]*[\d_]+", key)]:
+        header[key] = float(header[key])  # wcslib passes over a number written as text
+    # Given the unit, wcslib goes through SI, which would round a linear axis.
+    needs_unit = is_velocity or (is_standard and kind[5:] not in ("", "LOG"))
+    own = parse_unit(unit) if needs_unit else None
+    if own is not None:
+        header["CUNIT1"] = own.to_string("fits")
+    wcs = Wcsprm(header.tostring().encode(), relax=True)
+    wcs.cdfix()
+    if is_velocity:
+        wcs.sptr("WAVE-???")
+        own = unit = "m"
+    check_rows(image.shape[-1], label)
+    pixels = np.zeros((image.shape[-1], wcs.naxis))
+    pixels[:, 0] = np.arange(len(pixels))
+    pixels[:, 1 : header["NAXIS"]] = [
+        row * (header[f"NAXIS{n + 1}"] > 1) for n in range(1, header["NAXIS"])
+    ]
+    values = wcs.p2s(pixels, 0)["world"][:, 0]
+    if own is not None:
+        values = wcs.cunit[0].to(own, values)
+    name = "log_" * is_log + _AXIS_NAMES.get(kind[:4], "wavelength")
     return Column(values, name, unit, in_air=kind.startswith(("AWAV", "AIR")))
 
 
@@ -294,16 +319,21 @@ def _load_hdf5_records(dataset: Any, label: str) -> Table:
 
 
 def _load_hdf5_columns(datasets: dict[str, Any], label: str) -> Table:
-    """Read a dataset for each column, with the unit that an attribute gives it."""
+    """Read a dataset for each column, as its attributes say to unpack it."""
     table = Table()
     with parsing(label, "HDF5"):
         for name, dataset in datasets.items():
             check_rows(dataset.size, label)
-            is_text = dataset.dtype.kind in "SO"
-            table[name] = dataset.asstr()[:].astype(str) if is_text else dataset[:]
-            for key, unit in dataset.attrs.items():
-                if key.lower() in ("unit", "units"):
-                    table[name].unit = cell_text(unit)
+            if dataset.dtype.kind in "SO":
+                table[name] = dataset.asstr()[:].astype(str)
+                continue
+            values, unit, mask, _ = unpack(dataset, name)
+            table[name] = values if mask is None else MaskedColumn(values, mask=mask)
+            table[name].unit = unit
+            keys = ("description", "long_name", "comment")
+            table[name].description = (
+                " ".join(str(dataset.attrs.get(k, "")) for k in keys).strip() or None
+            )
     return table
 
 

@@ -15,7 +15,7 @@ from .._errors import Argument, FileFormatError, Remedy, warn, worded
 from .files import PathLike, read_bytes
 from .table import UNCERTAINTY, Column, RawTable, counted, shown
 from .text_cells import Numbers, find_delimiter, scan, split, typed
-from .text_table import parse_any, read_table
+from .text_table import parse_any
 from .units import parse_unit
 
 # The names that are taken without asking, when there is only one of them.
@@ -234,7 +234,9 @@ def _other_heading(table: RawTable) -> str:
 
 def read_absorber_list(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Return the redshifts and Lyman-limit optical depths of one sightline."""
-    table = read_table(path)
+    table = parse_any(read_bytes(path), os.fspath(path))
+    if table.conflict:
+        raise FileFormatError(f"{table.label}, {table.conflict}.")
     if len(table.columns) == 1 and table.columns[0].values.tolist() == [0]:
         return np.empty(0), np.empty(0)  # a count of zero, and so no rows
     for index in table.matching(r"sightline.*"):

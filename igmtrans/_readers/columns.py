@@ -1,16 +1,17 @@
 """What filters and spectra share: which two columns, in what units and order."""
 
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from .._errors import Argument, Part, worded
+from .._arrays import same_unit
+from .._errors import Argument, FileFormatError, Part, worded
 from .astropy_tables import from_table
-from .reading import Reading, choose
-from .repeats import Repeats, is_ordered
+from .reading import Reading, choose, say_which
+from .repeats import SEVERAL_CURVES, Repeats, is_ordered
 from .table import (
     FLAGS,
     UNCERTAINTY,
@@ -20,11 +21,10 @@ from .table import (
     RawTable,
     UnsuitedArgumentError,
     cell_text,
+    meta_key,
     name_key,
     shown,
-    truth_values,
 )
-from .text_cells import is_missing
 from .units import is_flux, is_nu_f_nu, is_spectral, parse_unit
 
 # The names of a column of wavelengths or frequencies.
@@ -39,33 +39,31 @@ _PLAIN_NAME = (
     r"(log(_?10)?_?)?+([^\W_]{2,}|[fl](?=_(lam|lambda|λ|nu|ν)))"
     r"(_[fl](?=_(lam|λ|nu|ν)))?(_(lam|lambda|λ|nu|ν|density|curve|total|rest|percent))*"
 )
-_UNIT_EXAMPLES = {
-    "wavelength_unit": "'Angstrom', 'nm' or 'Hz'",
-    "flux_unit": "'flam', 'Jy' or 'erg/s/Angstrom'",
+# For each argument: what its unit measures, a test of the unit, and the usual choices.
+_UNITS = {
+    "wavelength_unit": (
+        "wavelength",
+        is_spectral,
+        "'Angstrom', 'nm', 'um', 'Hz' or 'Ry'",
+    ),
+    "flux_unit": (
+        "flux density",
+        lambda unit: is_flux(unit) or is_nu_f_nu(unit),
+        "'flam' or 'Lsun/Angstrom' (per wavelength), 'fnu', 'uJy' or 'ABmag' (per "
+        "frequency), or 'erg/s/cm2' (nu f_nu), with any factor, as in '1e-17 flam'",
+    ),
 }
-
-
 _NOT_A_LENGTH = r"(.*_)?(freq.*|nu|ν|energy|wave_?number)(_.*)?"
-# In the order in which they are advised, where several make a usual curve.
-_LENGTHS = ("Angstrom", "nm", "um", "m", "cm")
-_OTHERS = ("Hz", "GHz", "THz", "eV", "keV", "Ry", "1/cm")
 _LARGEST_LOGARITHM = 50
-
 # Angstroms. A filter is judged by its centre, and a spectrum by any part of it.
-_POSSIBLE_FILTER, _USUAL_FILTER = (700, 1e7), (1350, 3e5)
-_POSSIBLE_SPECTRUM, _USUAL_SPECTRUM = (500, 3e5), (1300, 1e4)
-_BLUEST_FILTER_TABLE = 900
-_REMOTE = 1e5
-# Tables that start or end further in the infrared are hardly ever written in nm.
-_LAST_START_IN_NM, _LAST_END_IN_NM = 2.5e4, 5.5e4
-# Numbers from 2.9 to 4.5, read as microns, may be log10 of 800 to 30,000 Angstrom.
-_MICRONS_OR_LOG_ANGSTROMS = (2.9e4, 4.5e4)
+_POSSIBLE_FILTER, _POSSIBLE_SPECTRUM = (700, 1e7), (500, 3e5)
 
 _AIR = re.compile(r"(?<![a-z])(air(wave\w*)?|awav)(?![a-z])", re.IGNORECASE)
 _SAID_IN_AIR = re.compile(
     r"(all |the )*(air wavelengths?|wavelengths?( are| is)?( given)?:? in air)\b",
     re.IGNORECASE,
 )
+_AIR_KEYWORDS = {"airorvac": "air", "vacuum": "false"}
 _SHORTEST_IN_AIR = 2000  # Angstrom; by convention, shorter wavelengths are in vacuum
 # The columns that name the curves of a table which has one in each row, the best first.
 _CURVE_NAMES = ("(source|target|obj|object)_?id", "id|name", "(sp)?order|segment")
@@ -74,25 +72,6 @@ _CURVE_NAMES = ("(source|target|obj|object)_?id", "id|name", "(sp)?order|segment
 def is_logarithm(column: Column) -> bool:
     """Tell whether a column's name says that it holds logarithms."""
     return bool(re.search(r"(^|_)(log|lg_|ln_|ln[flw])", column.key))
-
-
-def flags_of(table: RawTable, column: Column) -> np.ndarray:
-    """Return a flag column as numbers, with NaN for an empty cell."""
-    if column.cells is not None:
-        values = truth_values(column.cells, column.values)
-        unknown = np.flatnonzero(np.isnan(values))
-        texts = ((int(row), str(column.cells[row])) for row in unknown)
-    else:
-        values = column.values
-        texts = (text for text in [column.first_text] if text)
-    for row, text in texts:
-        if not is_missing(text) and text.lower() != "nan":
-            raise table.error(
-                f"column {shown(column.name)} marks bad pixels, but {shown(text)} is "
-                "not a number, True or False. Correct it, or rename the column.",
-                row,
-            )
-    return values
 
 
 # The 2011 format's first line
@@ -123,16 +102,12 @@ def _first_row_is_count(reading: Reading, table: RawTable) -> bool:
         if usual != could_be_row:
             return usual
         reading.ask(
+            "count_line",
             table.place(0),
-            "this may be a row, or the count of the rows and a wavelength multiplier. "
-            "Say which with ",
-            Argument("count_line", False),
-            " or ",
-            Argument("count_line", True),
-            ".",
-            count_line=not usual,
+            "this may be a row, or the count of the rows and a wavelength multiplier. ",
+            *say_which("count_line", False, True),
         )
-        return not usual
+        raise reading.refusal()
     # A wrong count must not become a point of the curve.
     if not usual or rest.size < 4:
         return False
@@ -241,58 +216,34 @@ def _candidates(table: RawTable, names: str) -> tuple[set[int], set[int]]:
     return x, y
 
 
-def _likely_wavelength(reading: Reading, table: RawTable, x: set[int]) -> int:
-    """Return the column that is named for the frame in use, or else is in order."""
-    frame = "obs" if reading.options.get("z") else "rest"
-    if x:
-        return min(x, key=lambda i: (frame not in table.columns[i].key, i))
-    ordered = [
-        i
-        for i, c in enumerate(table.columns[:100])
-        if len(table) > 1 and is_ordered(c.values) and c.values[0] != c.values[-1]
-    ]
-    # A column of row numbers is in order too.
-    counters = [np.arange(len(table)), np.arange(len(table)) + 1]
-    for i in ordered:
-        if not any(np.array_equal(table.columns[i].values, c) for c in counters):
-            return i
-    return 0
+def _refuse_stacked_curves(table: RawTable) -> None:
+    """Refuse a table in which a column runs through the same grid again and again."""
+    for column in table.columns[:100]:
+        values = column.values
+        size = int(np.argmax(values[1:] == values[0])) + 1 if len(table) > 1 else 0
+        grid = values[:size]
+        if size > 4 and is_ordered(grid) and np.array_equal(grid, values[size:][:size]):
+            raise table.error(SEVERAL_CURVES, size)
 
 
-def _guess_columns(
-    reading: Reading, table: RawTable, x: set[int], y: set[int], names: str, what: str
-) -> tuple[Column, Column]:
-    """Ask for the columns, and return the likeliest.
-
-    `x` and `y` are the positions that `_candidates` found. A pair is advised only if no
-    other column of values is as likely.
-    """
-    cause = f"cannot tell the wavelength and the {what} among the {table.choices()}. "
-    first = _likely_wavelength(reading, table, x)
-    others = y - {first} or _value_columns(table, x | {first})
-    advice = cause + "Give both by name or position"
-    if not others:
-        raise table.error([f"{advice} with ", Argument("columns", ...), "."])
-    # A whole name such as "flux" singles a column out, and a letter such as "r" not.
-    named = {i for i in table.matching(names) if len(table.columns[i].key) > 1}
-    named = {i for i in named if _is_plainly_named(table.columns[i])}
-    likeliest = others & named or others
-    second = min(likeliest, key=lambda i: (i < first, i))
-    pair: tuple[Any, ...] = (first, second)
-    own = tuple(table.columns[i].name for i in pair)
-    every = [column.name for column in table.columns]
-    if all(0 < len(name) < 40 and every.count(name) == 1 for name in own):
-        pair = own
-    # Three unnamed columns are nearly always wavelength, value and error.
-    if len(likeliest) == 1 or (len(every) <= 3 and not any(every)):
-        example = Argument("columns", pair)
-        reading.ask(table.label, f"{advice}, as in ", example, ".", columns=pair)
-    else:
-        example = Argument("columns", ...)
-        reading.ask(table.label, f"{advice} from 0, with ", example, ".", columns=...)
-    if reading.curve is not None:  # the columns pick it instead
-        del reading.options["curve"]
-    return table.columns[first], table.columns[second]
+def _ask_columns(reading: Reading, table: RawTable, what: str) -> FileFormatError:
+    """Ask for the columns, and for each unit that none of them states."""
+    _refuse_stacked_curves(table)
+    cause = f"cannot tell the wavelength and the {what} among the {table.choices()}"
+    advice = "Give both, by name or by position from 0."
+    reading.ask("columns", table.label, f"{table.conflict or cause}. {advice}")
+    reading.comments = table.notes
+    for argument in ("wavelength_unit", "flux_unit")[: 1 + (what == "flux")]:
+        stated = table.meta.get(meta_key(argument)) or table.count_line
+        if not (stated or argument in reading.options):
+            units = (parse_unit(column.unit) for column in table.columns[:100])
+            if not any(map(_UNITS[argument][1], units)):
+                ask_unit(reading, table, argument)
+    is_observed = any("obs" in table.columns[i].key for i in table.matching(WAVELENGTH))
+    if is_observed and what == "flux" and "z" not in reading.options:
+        cause = "wavelengths in the observed frame need the redshift, and others z = 0."
+        reading.ask("z", table.label, cause)
+    return reading.refusal()
 
 
 def pick_columns(
@@ -301,6 +252,7 @@ def pick_columns(
     """Return the wavelengths, and the column of `what`, whose name matches `names`."""
     if (columns := reading.options.get("columns")) is not None:
         if reading.curve is not None:
+            _refuse_stacked_curves(table)
             both = Argument("columns", ...), " and ", Argument("curve", ...)
             raise worded(ValueError, *both, " both pick a column here. Give only one.")
         return _given_columns(table, columns)
@@ -309,6 +261,8 @@ def pick_columns(
         first, choices = convention.wavelength, list(convention.values)
         if reading.curve is None and convention.default is not None:
             return table.columns[first], table.columns[convention.default]
+    elif table.conflict:
+        raise _ask_columns(reading, table, what)
     else:
         x, y = _candidates(table, names)
         if reading.curve is None and len(x) == len(y) == 1:
@@ -317,10 +271,9 @@ def pick_columns(
         choices = sorted(_value_columns(table, {first}))
         is_clear = len(x) == 1 or (not x and is_ordered(table.columns[0].values))
         if reading.curve is None or not is_clear or not choices:
-            return _guess_columns(reading, table, x, y, names, what)
+            raise _ask_columns(reading, table, what)
     headings = [table.columns[i].name for i in choices]
-    likely = headings.index("total") if "total" in headings else 0
-    second = choices[choose(reading, table.label, headings, likely)]
+    second = choices[choose(reading, table.label, headings)]
     return table.columns[first], table.columns[second]
 
 
@@ -338,12 +291,9 @@ def settle_unit(
     if (given := reading.options.get(argument)) is None:
         return fixed if own is None else own
     unit = parse_unit(given)
-    if argument == "wavelength_unit":
-        fits = is_spectral(unit)
-    else:
-        fits = is_flux(unit) or is_nu_f_nu(unit)
-    if not fits:
-        fault = f" is not a unit like {_UNIT_EXAMPLES[argument]}."
+    _, fits, choices = _UNITS[argument]
+    if not fits(unit):
+        fault = f" is not a unit like {choices}."
         raise worded(ValueError, Argument(argument, str(given)), fault)
     if own is None:
         # A code's own solar luminosity may differ a little from astropy's.
@@ -358,7 +308,7 @@ def settle_unit(
                 " was used instead.",
             )
         return unit
-    if own != unit and getattr(own, "physical_unit", None) != unit:
+    if not same_unit(own, unit) and getattr(own, "physical_unit", None) != unit:
         raise UnsuitedArgumentError.of(
             argument,
             f"{table.label}: its own unit is {shown(own)}, but ",
@@ -370,12 +320,23 @@ def settle_unit(
     return own
 
 
-def unit_doubt(table: RawTable, stated: Any, what: str) -> tuple[str, str]:
-    """Return the place and the cause, for a unit that is missing or cannot be used."""
+def ask_unit(
+    reading: Reading,
+    table: RawTable,
+    argument: str,
+    column: Column | None = None,
+    stated: Any = None,
+) -> None:
+    """Ask for a unit that is missing, or is `stated` but cannot be used."""
+    what, _, choices = _UNITS[argument]
     cause = f"the {what} unit is not stated"
     if str(stated or ""):
         cause = f"{shown(stated)} is not a known {what} unit"
-    return table.place(0 if table.is_text else None), cause
+    if column and (values := column.values[np.isfinite(column.values)]).size:
+        cause += f", and the values run from {values.min():g} to {values.max():g}"
+    place = table.place(0 if table.is_text else None)
+    reading.ask(argument, place, f"{cause}. Usual units are {choices}.")
+    reading.comments = table.notes
 
 
 def in_order(
@@ -397,57 +358,6 @@ def in_order(
 # Wavelengths
 
 
-class Span(NamedTuple):
-    """Where a curve lies, in Angstroms. Only a filter has a `centre`."""
-
-    low: float
-    high: float
-    centre: float | None
-
-    @classmethod
-    def of(cls, wavelength: np.ndarray, response: np.ndarray | None) -> "Span":
-        """Return the span of a spectrum, or of a filter with this `response`."""
-        centre = None
-        if response is not None:
-            response = np.nan_to_num(response)
-            centre = float(np.median(wavelength[response >= response.max() / 2]))
-        return cls(wavelength.min(), wavelength.max(), centre)
-
-    @property
-    def is_possible(self) -> bool:
-        """Whether anyone could want such a curve seen through the IGM."""
-        if self.centre is None:
-            return self._overlaps(*_POSSIBLE_SPECTRUM)
-        return _POSSIBLE_FILTER[0] <= self.centre <= _POSSIBLE_FILTER[1]
-
-    @property
-    def is_usual(self) -> bool:
-        """Whether most curves are like it."""
-        if self.centre is None:
-            return self._overlaps(*_USUAL_SPECTRUM)
-        is_inside = _USUAL_FILTER[0] <= self.centre <= _USUAL_FILTER[1]
-        return is_inside and self.low >= _BLUEST_FILTER_TABLE
-
-    @property
-    def may_be_in_nm(self) -> bool:
-        """Whether such a curve is written in nanometres often enough to matter."""
-        if self.low >= _LAST_START_IN_NM or self.high >= _LAST_END_IN_NM:
-            return False
-        return self.is_usual or self.centre is None
-
-    @property
-    def is_remote(self) -> bool:
-        """Whether it lies so far in the infrared that it is advised only alone."""
-        return not self.is_usual and self.low >= _REMOTE
-
-    def _overlaps(self, low: float, high: float) -> bool:
-        """Tell whether any part of the curve is between `low` and `high` Angstroms."""
-        return self.high >= low and self.low <= high
-
-    def __str__(self) -> str:
-        return f"{self.low:.6g} to {self.high:.6g} Å"
-
-
 def _to_angstroms(values: np.ndarray, unit: Any) -> np.ndarray:
     """Return Angstroms for `values` in any spectral `unit`."""
     with np.errstate(all="ignore"):
@@ -455,81 +365,6 @@ def _to_angstroms(values: np.ndarray, unit: Any) -> np.ndarray:
             return (values * unit).to_value(u.AA, u.spectral())
         # 400 nm would otherwise fall short of a band that starts at 4000 Angstrom.
         return values * float(f"{unit.to(u.AA):.14g}")
-
-
-def _is_positive_and_finite(values: np.ndarray) -> np.ndarray:
-    """Tell for each value whether it could be a wavelength in some unit."""
-    return (values > 1e-30) & (values < 1e30)
-
-
-def _possible_spans(
-    column: Column,
-    values: np.ndarray,
-    response: np.ndarray | None,
-    units: tuple[str, ...],
-) -> dict[str, Span]:
-    """Return the span in each unit that makes a possible curve, the likeliest first."""
-    good = _is_positive_and_finite(values)
-    if response is not None:
-        good &= response > -np.inf
-        response = response[good].clip(0)
-    if not good.any():
-        return {}
-    groups = [_LENGTHS, _OTHERS]
-    if re.fullmatch(_NOT_A_LENGTH, column.key):
-        groups.reverse()
-    for names in [units] if units else groups:
-        spans = {
-            name: Span.of(_to_angstroms(values[good], u.Unit(name)), response)
-            for name in names
-        }
-        if possible := [name for name, span in spans.items() if span.is_possible]:
-            possible.sort(key=lambda name: not spans[name].is_usual)
-            others = [name for name in possible[1:3] if not spans[name].is_remote]
-            return {name: spans[name] for name in [possible[0], *others]}
-    return {}
-
-
-def _is_rival(spans: dict[str, Span], unit: str) -> bool:
-    """Tell whether a reading in `unit` is plausible beside the first and likeliest."""
-    span, likeliest = spans[unit], next(iter(spans.values()))
-    if not likeliest.is_usual:
-        return True
-    if unit == "nm":
-        return span.may_be_in_nm
-    # A spectrum that reaches past the Lyman limit may be one of the far ultraviolet.
-    return span.is_usual or (span.centre is None and span.high > 912)
-
-
-def _ask_unit(
-    reading: Reading, table: RawTable, stated: Any, spans: dict[str, Span]
-) -> Any:
-    """Ask for the wavelength unit, and return the likeliest."""
-    place, cause = unit_doubt(table, stated, "wavelength")
-    if not spans:
-        ending = ", though no usual unit makes a curve of these numbers."
-        advice = Argument("wavelength_unit", ...)
-        reading.ask(place, f"{cause}. Give ", advice, ending, wavelength_unit=...)
-        return u.AA
-    parts: list[Part] = []
-    for name, span in spans.items():
-        lead = "; with " if parts else ". With "
-        parts += [lead, Argument("wavelength_unit", name), f" the rows span {span}"]
-    likeliest, *others = spans
-    advised = ... if any(_is_rival(spans, name) for name in others) else likeliest
-    span, (least, most) = spans[likeliest], _MICRONS_OR_LOG_ANGSTROMS
-    if (
-        likeliest == "um"
-        and span.centre is None
-        and least < span.low < span.high < most
-    ):
-        advised = ...
-        parts.append(
-            "; if they are log10 of Angstroms, name the column 'loglam', or give a "
-            "FITS image DC-FLAG = 1"
-        )
-    reading.ask(place, cause, *parts, ".", wavelength_unit=advised)
-    return u.Unit(likeliest)
 
 
 def _without_logarithm(
@@ -586,7 +421,8 @@ def _is_in_air(table: RawTable, column: Column) -> bool:
         return False
     if column.in_air or _AIR.search(heading):
         return True
-    if table.meta.get("airorvac", "").lower() == "air":
+    keywords = (table.meta.get(key, "").strip().lower() for key in _AIR_KEYWORDS)
+    if any(map(str.__eq__, keywords, _AIR_KEYWORDS.values())):
         return True
     notes = [note[:200] for note in table.notes]
     has_vacuum = any("vacuum" in note.lower() for note in notes)
@@ -597,14 +433,12 @@ def angstroms(
     reading: Reading,
     table: RawTable,
     column: Column,
-    response: np.ndarray | None = None,
     unused: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return a column of any spectral coordinate as vacuum wavelengths in Angstroms.
 
-    The column may hold wavelengths, frequencies or energies, or their logarithms. A
-    filter gives its `response`, which helps to advise a missing unit. A row that is
-    `unused` is not checked, and gets NaN if it has no believable wavelength.
+    The column may hold wavelengths, frequencies or energies, or their logarithms. A row
+    that is `unused` is not checked, and gets NaN if it has no believable wavelength.
     """
     if len(table) < 2:
         raise table.error(f"a curve needs at least two rows, not {len(table)}.")
@@ -628,11 +462,10 @@ def angstroms(
     if unit is None and head and not stated and is_length:
         unit = u.AA  # what a count alone means in the 2011 format
     if unit is None:
-        used = np.where(unused, np.nan, values)
-        spans = _possible_spans(column, used, response, convention.possible_units)
-        unit = _ask_unit(reading, table, stated, spans)
+        ask_unit(reading, table, "wavelength_unit", column, stated)
+        unit = u.AA  # only to go on
     wavelength = _to_angstroms(values, unit)
-    good = _is_positive_and_finite(wavelength)
+    good = (wavelength > 1e-30) & (wavelength < 1e30)
     table.require(good | unused, column, "a wavelength must be a positive number")
     # Pipelines fill an unused row with 0, or with rounding error.
     shortest = wavelength[~unused].min(initial=np.inf)
@@ -643,16 +476,29 @@ def angstroms(
     return wavelength
 
 
-def caution_if_absurd(reading: Reading, label: str, span: Span) -> None:
+def caution_if_absurd(
+    reading: Reading,
+    label: str,
+    wavelength: np.ndarray,
+    response: np.ndarray | None = None,
+) -> None:
     """Warn of a curve that lies where none is wanted, which a wrong unit explains."""
-    if span.is_possible:
+    low, high = wavelength[[0, -1]]
+    what, (least, most), span = (
+        "spectrum",
+        _POSSIBLE_SPECTRUM,
+        f"{low:.6g} to {high:.6g}",
+    )
+    if response is not None:
+        what, (least, most) = "filter", _POSSIBLE_FILTER
+        low = high = np.median(wavelength[response >= response.max() / 2])
+    if high >= least and low <= most:
         return
-    what = "spectrum" if span.centre is None else "filter"
     advice: list[Part] = ["Check the unit of its wavelengths."]
     if (given := reading.options.get("wavelength_unit")) is not None:
         advice = ["Is ", Argument("wavelength_unit", str(given)), " right?"]
     reading.caution(
-        f"{label}: the {what} spans {span}, far from the ultraviolet, optical and "
+        f"{label}: the {what} spans {span} Å, far from the ultraviolet, optical and "
         "infrared. ",
         *advice,
     )

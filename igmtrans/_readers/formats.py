@@ -17,12 +17,13 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from .._errors import Argument, FileFormatError, worded
+from .._errors import Argument, FileFormatError, parts_of, worded
 from .astropy_tables import from_table, plain_meta
 from .binary_tables import (
     Extension,
     extensions_of,
     has_extensions,
+    has_wavelength_axis,
     image_column,
     is_parquet,
     listing,
@@ -33,9 +34,18 @@ from .binary_tables import (
 from .columns import WAVELENGTH, row_names
 from .files import PathLike, is_fits, lines, read_bytes
 from .reading import Convention, Reading, age_name, choose, require_one_of
-from .table import FLAGS, QUALIFIED_FLAGS, Column, RawTable, name_key, parsing, shown
+from .table import (
+    FLAGS,
+    QUALIFIED_FLAGS,
+    TRUTH,
+    Column,
+    RawTable,
+    name_key,
+    parsing,
+    shown,
+)
 from .text_cells import to_number
-from .text_table import parse_any, parse_table
+from .text_table import parse_any, read_plain
 from .units import FLAM, LUMINOSITY, NU_F_NU, is_spectral, parse_unit
 
 Line = tuple[int, str]  # a line's number and text
@@ -83,12 +93,18 @@ class CurveFile:
             and (self.hdu is None or table.is_picked_by(self.hdu))
         ]
 
-    def table(self) -> RawTable:
-        """Read the file as one table, in any of the general formats."""
-        table = parse_table(self.data, self.label, self.hdu)
-        flags = (table.columns[i] for i in table.matching(QUALIFIED_FLAGS))
-        if table.is_text and any(column.first_text for column in flags):  # as in True
-            return parse_any(self.data, self.label, keep_text=True)
+    def table(self, parse: Callable[..., RawTable] | None = None) -> RawTable:
+        """Read the file as one table, in any of the general formats unless told."""
+        parse = parse or partial(parse_any, hdu=self.hdu)
+        table = parse(self.data, self.label)
+        texts = {
+            i: c.first_text[1] for i, c in enumerate(table.columns) if c.first_text
+        }
+        has_flags = texts.keys() & table.matching(QUALIFIED_FLAGS)
+        if table.is_text and (
+            has_flags or TRUTH.keys() & map(str.lower, texts.values())
+        ):
+            return parse(self.data, self.label, keep_text=True)
         return table
 
     def rows(self, rows: Sequence[Line], names: Sequence[str]) -> RawTable:
@@ -97,7 +113,7 @@ class CurveFile:
         for number, line in rows:  # blank lines keep the numbers in messages right
             text.append("\n" * (number - last) + line)
             last = number
-        table = parse_table("".join(text).encode(), self.label)
+        table = parse_any("".join(text).encode(), self.label)
         first = next((row for row in rows if not _is_comment(row[1])), rows[0])
         is_whole = table.lines is not None and table.lines[0] == first[0]
         if len(table.columns) != len(names) or not is_whole:
@@ -457,12 +473,10 @@ def _cloudy(file: CurveFile, forced: bool) -> list[Entry]:
         return []
     peak = max(np.nanmax(table.columns[i].values) for i in fluxes)
     mesh = table.columns[0].values
-    rises = mesh[0] < mesh[-1]  # the rows always rise in energy
     convention = Convention(
         wavelength=0,
         values=tuple(fluxes),
         wavelength_unit=_cloudy_mesh_unit(mesh),
-        possible_units=("Ry", "eV", "keV") if rises else ("Angstrom", "um", "nm"),
         flux_unit=u.erg / u.s if peak > _CLOUDY_LEAST_LUMINOSITY else NU_F_NU,
         log_flux=False,
     )
@@ -654,8 +668,8 @@ def _image_entries(
         if re.fullmatch(WAVELENGTH, name_key(x.name)) and x.shape in (shape, shape[-1:])
     ]
     with parsing(file.label, "FITS"):
-        axis = None if grids else wavelength_axis(image, file.label)
-    if len(shape) > 2 or not (axis or len(grids) == 1):
+        has_axis = not grids and has_wavelength_axis(image)
+    if len(shape) > 2 or not (has_axis or len(grids) == 1):
         return []
     # Where a file repeats its extensions' names, EXTVER says which belong together.
     version = image.header.get("EXTVER", 1)
@@ -670,12 +684,17 @@ def _image_entries(
 
     def read(row: int) -> Curve:
         with parsing(file.label, "FITS"):
-            own_row = row if grids and grids[0].shape == shape else 0
-            x = axis or image_column(grids[0], grids[0].name, own_row)
-            x.in_air |= str(image.header.get("CTYPE1")).startswith("AWAV")
+            if has_axis:
+                x = wavelength_axis(image, row, file.label)
+            else:
+                x = image_column(
+                    grids[0], grids[0].name, row * (grids[0].shape == shape)
+                )
+            x.in_air |= str(image.header.get("CTYPE1")).upper().startswith("AWAV")
             columns = [x, image_column(image, "flux", row)]
             columns += [image_column(other, name, row) for other, name in companions]
             table = RawTable(file.label, columns, meta=plain_meta(image.header))
+            table.notes = list(image.header.get("COMMENT", ()))
         return table, Convention(0, (1,), 1, wavelength_unit, flux_unit)
 
     if len(shape) == 1:
@@ -702,15 +721,10 @@ def _general_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entr
         images = main or images
     spectra = [(x, found) for x in images if (found := _image_entries(file, x))]
     if spectra:
-        (first, entries), *others = spectra
-        if others:
-            doubt = (
-                f"it has images {listing([x for x, _ in spectra])}. Pick one, as in "
-            )
-            reading.ask(
-                label, doubt, Argument("hdu", first.number), ".", hdu=first.number
-            )
-        return entries
+        if len(spectra) > 1:
+            listed = listing([image for image, _ in spectra])
+            reading.ask("hdu", label, f"it has images {listed}. Pick one.")
+        return spectra[0][1]
 
     # A picked image with no wavelengths, or tables that only stand beside the spectra.
     is_picked = hdu is not None or "columns" in reading.options
@@ -723,10 +737,10 @@ def _general_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entr
     if not tables or is_image or (has_arrays and not curves and not is_picked):
         raise no_curve(label, holds)
     if hdu is None and len(tables) > 1:
-        hdu = (curves or tables)[0].number
-        advised = hdu if curves else ...
-        doubt = f"it has tables {listing(tables)}. Pick one with "
-        reading.ask(label, doubt, Argument("hdu", advised), ".", hdu=advised)
+        reading.ask("hdu", label, f"it has tables {listing(tables)}. Pick one.")
+        if len(curves) != 1:
+            raise reading.refusal()
+        hdu = curves[0].number
     table = pick_table(tables, label, hdu)
     return [Entry(lambda: (table.read(label), Convention()))]
 
@@ -757,6 +771,21 @@ def _code_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entry]:
     return []
 
 
+def _general_table(reading: Reading, file: CurveFile) -> RawTable:
+    """Read one table, as plain columns if asked to and its own format is broken."""
+    try:
+        return file.table()
+    except FileFormatError as error:
+        try:
+            plain = file.table(read_plain)
+        except FileFormatError:
+            raise error from error.__cause__
+        if reading.options.get("format") == GENERAL:
+            return plain
+        advice = " To read it as plain columns, give ", Argument("format", GENERAL), "."
+        raise worded(FileFormatError, *parts_of(error), *advice) from error
+
+
 def read_curve_file(reading: Reading, path: PathLike, holds: str) -> RawTable:
     """Return the table that the call picks, and note the conventions of its format."""
     require_one_of("format", reading.options.get("format"), *format_names(holds))
@@ -765,11 +794,11 @@ def read_curve_file(reading: Reading, path: PathLike, holds: str) -> RawTable:
         return file.table()  # which refuses the argument
     entries = _code_entries(reading, file, holds)
     if not entries and not has_extensions(file.data):
-        return file.table()
+        return _general_table(reading, file)
     entries = entries or _general_entries(reading, file, holds)
     entry = entries[0]
     if entry.name:
         names, ids = [e.name for e in entries], [e.source_id for e in entries]
-        entry = entries[choose(reading, file.label, names, ids=ids)]
+        entry = entries[choose(reading, file.label, names, ids)]
     table, reading.convention = entry.read()
     return table

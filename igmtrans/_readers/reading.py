@@ -1,6 +1,5 @@
 """One call of a loader: its arguments, its doubts, and the curve that it picks."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -11,22 +10,14 @@ from typing import Any, NamedTuple, Self
 import astropy.units as u
 import numpy as np
 
-from .._errors import (
-    Argument,
-    FileFormatError,
-    Part,
-    Remedy,
-    parts_of,
-    warn,
-    worded,
-)
+from .._errors import Argument, FileFormatError, Part, Remedy, warn, worded
 from .files import stem
 from .table import UnsuitedArgumentError, shown
 
 _AGE = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+) ?([kmg]?)yrs?", re.IGNORECASE)
 _MYR = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _AGE_TOLERANCE = 0.03  # Starburst99 writes 2.01 Myr for 2 Myr
-_MOST_AGES, _MOST_NAMES = 40, 14  # in one message
+_MOST_AGES, _MOST_NAMES, _LONGEST_COMMENTS = 40, 14, 500  # in one message
 
 
 class Convention(NamedTuple):
@@ -39,29 +30,32 @@ class Convention(NamedTuple):
     flux_unit: Any = None
     log_flux: bool | None = None
     other_wavelengths: tuple[int, ...] = ()  # further columns in `wavelength_unit`
-    possible_units: tuple[str, ...] = ()  # if `wavelength_unit` is not fixed
     is_observed: bool = False
     # A luminosity is per observed wavelength, and keeps its total when redshifted.
     has_redshifted_luminosity: bool = False
 
 
 class Call(Remedy):
-    """The call to paste, with the `guesses` in it, which the command words as flags."""
+    """The arguments to add to a call, which the command words as flags."""
 
     guesses: tuple[Argument, ...] = ()
+
+
+class _Blank:
+    """An argument's value that the user has to fill in."""
+
+    def __repr__(self) -> str:
+        return "..."
 
 
 class Reading:
     """One call of a loader, which gathers its doubts and raises them as one error.
 
-    A step that is in doubt calls `ask` and goes on with the likeliest reading, so that
-    the later steps can add their doubts. The error ends with a call that the user can
-    paste. An argument has a value in it only if no other value is plausible.
+    A step that is in doubt calls `ask`, and goes on only so that later steps can add
+    their doubts. The error names the arguments to add, and never gives their values.
     """
 
-    def __init__(
-        self, options: Mapping[str, Any], loader: str = "", source: object = None
-    ) -> None:
+    def __init__(self, options: Mapping[str, Any]) -> None:
         for name, value in options.items():
             if value is ...:  # from a call that was pasted as it stood
                 raise worded(ValueError, "Give ", Argument(name), " a value for '...'.")
@@ -70,15 +64,15 @@ class Reading:
         self.curve = options.get("curve")  # None once it has picked a table
         self.record: dict[str, Any] = {}  # for meta["igmtrans"]
         self.is_luminosity = False  # set once the flux unit is known
-        self._loader, self._source = loader, source
+        self.comments: Sequence[str] = ()  # the source's own, which may settle a doubt
         self._doubts: list[Part] = []
-        self._guesses: dict[str, Any] = {}
+        self._needed: list[str] = []
         self._cautions: list[tuple[Part, ...]] = []
 
-    def ask(self, place: str, *doubt: Part, **guesses: Any) -> None:
-        """Note a doubt, and the arguments that would settle it; ``...`` is unknown."""
+    def ask(self, argument: str, place: str, *doubt: Part) -> None:
+        """Note a doubt that the `argument` would settle."""
         self._doubts += [" Also, " if self._doubts else f"{place}: ", *doubt]
-        self._guesses |= guesses
+        self._needed.append(argument)
 
     def caution(self, *parts: Part) -> None:
         """Note a warning, which is given at the end if the source could be read."""
@@ -97,45 +91,28 @@ class Reading:
             error, UnsuitedArgumentError
         )
         if self._doubts and (error is None or is_fault):
-            raise self._refusal(error) from None
+            raise self.refusal() from None
         if error is None:
             for caution in self._cautions:
                 warn(*caution)
 
-    def _refusal(self, fault: BaseException | None) -> FileFormatError:
-        """Return one error for all the doubts, and for a `fault` that came after."""
+    def refusal(self) -> FileFormatError:
+        """Return one error for all the doubts so far."""
         parts = list(self._doubts)
-        if fault is not None:
-            parts += [" Read in that way, it has another fault: ", *parts_of(fault)]
-        elif self._loader:
-            is_whole = not any(value is ... for value in self._guesses.values())
-            lead = "If that is right," if is_whole else "Fill in each '...', and"
-            call = Call("call", f" {lead} call {self._call()}")
-            call.guesses = tuple(Argument(*item) for item in self._guesses.items())
-            parts.append(call)
+        if comments := " ".join(" | ".join(filter(None, self.comments)).split()):
+            cut = "..." * (len(comments) > _LONGEST_COMMENTS)  # the last say the most
+            parts.append(f" Its header says {cut + comments[-_LONGEST_COMMENTS:]!r}.")
+        for i, name in enumerate(dict.fromkeys(self._needed)):
+            parts += [
+                ", " if i else " Fill in each '...', and add ",
+                Argument(name, _Blank()),
+            ]
         return worded(FileFormatError, *parts)
 
-    def _call(self) -> str:
-        """Spell the user's call as Python code, with the advised arguments added."""
-        source = "source"
-        if isinstance(self._source, str | os.PathLike):
-            source = repr(os.fspath(self._source))
-        settings = self.options | self._guesses
-        words = [f"{name}={_as_code(value, name)}" for name, value in settings.items()]
-        return f"igm.{self._loader}({', '.join([source, *words])})"
 
-
-def _as_code(value: Any, name: str) -> str:
-    """Spell an argument so that it needs no import."""
-    if value is ...:
-        return "..."
-    if isinstance(value, u.Quantity | u.UnitBase | u.FunctionUnitBase):
-        return repr(str(value))
-    if isinstance(value, tuple | list | np.ndarray):
-        return f"({', '.join(_as_code(item, name) for item in value)})"
-    if isinstance(value, np.generic):
-        value = value.item()
-    return repr(value) if isinstance(value, str | int | float | None) else name
+def say_which(name: str, first: object, second: object) -> tuple[Part, ...]:
+    """Return the sentence that offers an argument's two values."""
+    return "Say which with ", Argument(name, first), " or ", Argument(name, second), "."
 
 
 def require_one_of(name: str, value: object, *choices: object) -> None:
@@ -241,33 +218,21 @@ def _matches(
 
 
 def choose(
-    reading: Reading,
-    label: str,
-    names: Sequence[str],
-    likely: int = 0,
-    ids: Sequence[str] = (),
+    reading: Reading, label: str, names: Sequence[str], ids: Sequence[str] = ()
 ) -> int:
-    """Return the position of the curve that the call's ``curve`` picks.
+    """Return the position of the curve that the call's ``curve`` picks, or ask.
 
-    A curve goes by its name, or else by its source's id, if there are `ids`. If the
-    call picks none of several, the user is asked, with the `likely` one as an example.
+    A curve goes by its name, or else by its source's id, if there are `ids`.
     """
     curve, reading.curve = reading.curve, None
-    if curve is None and len(names) == 1:
-        return 0
     if curve is None:
-        name = names[likely]
-        guess = name if _named(names, name) == [likely] and len(name) < 60 else likely
-        reading.ask(
-            label,
-            f"it holds {len(names):,} curves: {_listing(names, [likely], ids)}. "
-            f"Pick one by its {'name' if np.isnan(_age_in(name)) else 'age'} or "
-            "position from 0, as in ",
-            Argument("curve", guess),
-            ".",
-            curve=guess,
-        )
-        return likely
+        if len(names) > 1:
+            listed = f"it holds {len(names):,} curves: {_listing(names, (), ids)}."
+            way = "name" if np.isnan(_age_in(names[0])) else "age"
+            reading.ask(
+                "curve", label, f"{listed} Pick one by {way} or position from 0."
+            )
+        return 0
     found, nearest = _matches(names, ids, curve)
     if len(found) != 1:
         raise worded(

@@ -10,6 +10,11 @@ from .._errors import FileFormatError, warn
 # A vertical edge is two points this far apart, relative to their wavelength.
 EDGE = 1e-10
 _LEAST_EDGE, _LARGEST_DEPARTURE = 0.05, 0.25  # of a curve's peak
+SEVERAL_CURVES = (
+    "the wavelengths start again, as if the table held several curves. Give one "
+    "curve's rows as a pair of arrays, (wavelength[rows], values[rows]), or sort the "
+    "rows if they are all of one curve."
+)
 
 
 def is_ordered(values: np.ndarray) -> bool:
@@ -129,9 +134,4 @@ class Repeats:
         # Shuffled or misplaced rows make about two changes of run for each restart.
         if np.count_nonzero(np.diff(run[self._order])) > 4 * (run[-1] + 1):
             end = int(restarts.argmax()) + 1
-            raise FileFormatError(
-                f"{self._place(end)}: the wavelengths start again, as if the table "
-                "held several curves. Give one curve's rows as a pair of arrays, "
-                "(wavelength[rows], values[rows]), or sort the rows if they are all of "
-                "one curve."
-            )
+            raise FileFormatError(f"{self._place(end)}: {SEVERAL_CURVES}")

@@ -6,31 +6,29 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 
-from .._errors import Argument, Part
+from .._errors import Argument
 from .columns import (
     angstroms,
-    flags_of,
+    ask_unit,
     in_order,
     is_logarithm,
     pick_columns,
     pick_row,
     settle_unit,
     take_count_line,
-    unit_doubt,
 )
-from .reading import Reading, require_one_of
+from .flags import bad_pixels
+from .reading import Reading, require_one_of, say_which
 from .repeats import EDGE
 from .table import (
-    GOOD,
+    DISTANCE_KEY,
     INSTRUMENT_KEY,
-    MASK,
-    QUALITY,
     REDSHIFT_KEY,
     Column,
     RawTable,
     shown,
 )
-from .text_cells import is_missing, to_number
+from .text_cells import to_number
 from .units import (
     FLAM,
     LUMINOSITY,
@@ -50,23 +48,19 @@ _NAMES = (
 )
 # The headings that agree with the 2011 format's f_lambda or L_lambda.
 _PER_ANGSTROM = rf"{_LOG}(flux|f|l|lum|luminosity|spec|spectrum)?_?(lam|lambda|λ)?"
-_PER_HERTZ = rf"{_LOG}(flux|f|l|lum)_?(nu|ν)(_.*)?"
-_NO_SCALE = r"arb|relative|norm|^a\.?u\.?$|^-+$"
 _LEAST_LUMINOSITY = 1e20  # erg/s/Angstrom; far above any flux, far below any star
-_LEAST_FLAM = 1e-23  # AB 36 in the optical, but a bright galaxy as a cgs f_nu
-_BRIGHTEST_FLAM = 1e-10  # AB 4 in the optical
 
-# A comment that gives a redshift. In capitals, Z is a metallicity.
+# Comments that give a redshift or a distance. In capitals, Z is a metallicity.
 _SAID_REDSHIFT = re.compile(
-    r"(z|(?i:redshift|z_?(spec|phot|sys|em))) *[=:] *[\d.]*[1-9]"
+    r"(?<![\w/])(z *[=:~≈]|(?i:(redshift|z_?(spec|phot|sys|em))( of| is| *[=:~≈])?)) *"
+    r"[\d.]*[1-9]"
+)
+_SAID_DISTANCE = re.compile(
+    r"\b(dist(ance)?|d_?l?|at)\b\D{0,12}(?P<size>\d[\d.e+]*) ?(?P<unit>[kmg]?pc)\b",
+    re.IGNORECASE,
 )
 _SAID_FRAME = re.compile(r"\b(rest|observe[dr])[- _]?frame", re.IGNORECASE)
 
-_WEIGHT = r"(flux_?)?(ivar|inv_?var|inverse_variance|weights?|wht)(_flux)?"
-_ERROR = (
-    r"(flux_?)?(err|error|unc|uncertainty|sig|sigma|var|variance)"
-    r"|(e|err|error|sigma)_flux"
-)
 _SENTINELS = (-99, -999, -9999, -99999)  # what a table may hold for "no flux"
 
 _ZERO_FROM, _ZERO_TO = 1.0, 1e9  # Angstrom: how far outside="zero" extends a table
@@ -100,11 +94,26 @@ def _looks_observed(reading: Reading, table: RawTable, x: Column) -> bool:
         return True
     notes = [note[:200] for note in table.notes]
     frames = {word.lower() for note in notes for word in _SAID_FRAME.findall(note)}
-    is_said = "rest" not in frames and (frames or any(map(_SAID_REDSHIFT.match, notes)))
+    is_said = "rest" not in frames and (
+        frames or any(map(_SAID_REDSHIFT.search, notes))
+    )
     has_instrument = any(re.fullmatch(INSTRUMENT_KEY, key) for key in table.meta)
     is_sdss = x.key == "loglam" and table.matching("ivar")
     has_sign = is_said or has_instrument or is_sdss or _stated_redshift(table)
     return "rest" not in x.key and bool(has_sign)
+
+
+def _stated_distance(table: RawTable) -> str | None:
+    """Return the comment or keyword that gives a distance other than 10 pc."""
+    for note in table.notes:
+        said = _SAID_DISTANCE.search(note[:200])
+        if said and (to_number(said["size"]), said["unit"].lower()) != (10, "pc"):
+            return said[0]
+    for key, value in table.meta.items():
+        is_10_pc = re.fullmatch(r"0?\.?0*|10(\.0*)? ?pc", value.strip())
+        if re.fullmatch(DISTANCE_KEY, key) and not is_10_pc:
+            return f"{key} = {value}"
+    return None
 
 
 def _check_frame(reading: Reading, table: RawTable, x: Column) -> None:
@@ -124,6 +133,7 @@ def _check_frame(reading: Reading, table: RawTable, x: Column) -> None:
     is_doubtful = is_named_observed or (at_rest and "rest" not in x.key)
     if is_doubtful and "columns" not in reading.options:
         reading.ask(
+            "z",
             table.label,
             f"{shown(x.name)} seems to be in the observed frame. Give the redshift as ",
             Argument("z", ...),
@@ -131,7 +141,6 @@ def _check_frame(reading: Reading, table: RawTable, x: Column) -> None:
             "with ",
             Argument("columns", ...),
             ".",
-            z=...,
         )
     elif _looks_observed(reading, table, x):
         # A bare Z may be a metallicity, so its value is not advised.
@@ -144,104 +153,18 @@ def _check_frame(reading: Reading, table: RawTable, x: Column) -> None:
             Argument("z", 0),
             " to keep it as it is.",
         )
+    elif not reading.is_luminosity and (distance := _stated_distance(table)):
+        reading.caution(
+            f"{table.label} says {shown(distance)}, but is taken as seen from 10 pc. "
+            "Multiply the spectrum by (distance / 10 pc)**2, or give its redshift as ",
+            Argument("z", ...),
+            ". With ",
+            Argument("z", 0),
+            " it stays as it is, with no warning.",
+        )
 
 
 # Bad pixels
-
-
-def _companions(table: RawTable, x: Column, y: Column, pattern: str) -> list[Column]:
-    """Return the columns that describe the flux `y`, and are named like `pattern`.
-
-    Their names may also have words of the flux's name. So ``OPT_MASK`` and
-    ``OPT_FLAM_IVAR`` belong to ``OPT_FLAM``, but ``BOX_MASK`` does not.
-    """
-    shared = set(y.key.split("_"))
-
-    def belongs(column: Column) -> bool:
-        own = "_".join(word for word in column.key.split("_") if word not in shared)
-        return any(re.fullmatch(pattern, key) for key in (column.key, own))
-
-    return [c for c in table.columns if c is not x and c is not y and belongs(c)]
-
-
-def _marks_good(column: Column, flags: np.ndarray, weighted: np.ndarray) -> bool:
-    """Tell whether a mask is 1 for good pixels, as the `weighted` ones bear out."""
-    if "mask" not in column.key.split("_") or not np.isin(flags, (0, 1)).all():
-        return False
-    return bool(flags[weighted].mean() > 0.5 and not flags[~weighted].any())
-
-
-def _flagged(
-    reading: Reading, table: RawTable, column: Column, weighted: np.ndarray | None
-) -> np.ndarray:
-    """Tell for each row whether a mask or a quality flag marks it as bad.
-
-    `weighted` tells which rows have a positive inverse variance, if the table has one.
-    """
-    flags = flags_of(table, column)
-    if column.key == "dq":
-        # HST's header says which bits are serious. For JWST only the lowest is.
-        serious = to_number(table.meta.get("sdqflags", ""))
-        serious = 1 if table.matching("surf_bright") else serious
-        if serious is not None and 0 < serious < 2**32:
-            bits = np.where(np.isfinite(flags), flags, 0) % 2**32
-            return bits.astype(np.int64) & int(serious) > 0
-    marked = np.abs(flags) > 0
-    name = shown(column.name)
-    if weighted is not None and _marks_good(column, flags, weighted):
-        if weighted.all() and not marked.all():
-            reading.caution(
-                f"{table.label}: column {name} is 1 in {marked.mean():.0%} of rows, "
-                "which were taken as the good pixels. If they are the bad ones, rename "
-                "it 'bad'."
-            )
-        return ~marked
-    advice = "If it marks the good ones, rename it 'good'."
-    claim = f"column {name} is not zero, which marks a bad pixel, in"
-    if marked.all():
-        raise table.error(f"{claim} every row. {advice}")
-    if marked.mean() > 0.5:
-        reading.caution(f"{table.label}: {claim} {marked.mean():.0%} of rows. {advice}")
-    return marked
-
-
-def _bad_pixels(reading: Reading, table: RawTable, x: Column, y: Column) -> np.ndarray:
-    """Tell for each row whether its flux `y` is missing or flagged."""
-    weights, errors = (_companions(table, x, y, name) for name in (_WEIGHT, _ERROR))
-    bad, weighted = np.zeros(len(table), bool), None
-    # A model may fill these columns with zeros, which then mark nothing.
-    unfilled = []
-    for column in weights:
-        if (column.values > 0).any():
-            weighted = column.values > 0
-            bad |= ~weighted
-        else:
-            unfilled.append(column)
-    for column in errors:
-        if ((column.values > 0) & (column.values < np.inf)).any():
-            bad |= ~np.isfinite(column.values) | (column.values < 0)
-            bad |= (column.values == 0) & (y.values == 0)
-        else:
-            unfilled.append(column)
-    is_dark = not np.nan_to_num(y.values).any()
-    if unfilled and (is_dark or reading.convention.is_observed):
-        reading.caution(
-            f"{table.label}: no pixel has a usable {shown(unfilled[0].name)}, so the "
-            f"spectrum seems to hold no measurement. Its flux"
-            f"{', which is 0 throughout,' if is_dark else ''} was taken as it is."
-        )
-    for column in _companions(table, x, y, MASK):
-        bad |= _flagged(reading, table, column, weighted)
-    for column in _companions(table, x, y, QUALITY):
-        # Without a zero it is a grade or a remark, and has no one meaning.
-        if (column.values == 0).any():
-            bad |= _flagged(reading, table, column, weighted)
-    for column in _companions(table, x, y, GOOD):
-        bad |= flags_of(table, column) == 0
-    if y.first_text and not is_missing(y.first_text[1]):  # a typing slip, not a gap
-        is_other_row = np.arange(bad.size) != y.first_text[0]
-        table.require(bad | is_other_row, y, "a flux must be a number")
-    return bad | np.isnan(y.values)
 
 
 def _is_sentinel(flux: np.ndarray) -> np.ndarray:
@@ -291,16 +214,9 @@ def _is_log(
         likely = likely or bool(values.max() > 20)  # too faint for a star as it is
     elif (values.max() > -3) if y.unit else not likely:
         return False
-    reading.ask(
-        table.place(0),
-        f"values from {values.min():g} to {values.max():g} may be the flux or its "
-        "log10. Say which with ",
-        Argument("log_flux", False),
-        " or ",
-        Argument("log_flux", True),
-        ".",
-        log_flux=likely,
-    )
+    cause = f"values from {values.min():g} to {values.max():g} may be the flux or its"
+    choices = say_which("log_flux", False, True)
+    reading.ask("log_flux", table.place(0), f"{cause} log10. ", *choices)
     return likely
 
 
@@ -318,9 +234,7 @@ def _stated_unit(reading: Reading, table: RawTable, y: Column) -> Any:
     elif units[0] is not None and units[0] == units[1]:
         pass
     elif "flux_unit" not in reading.options:  # one of them may be a factor
-        advice = ". Remove one, or confirm the unit with ", Argument("flux_unit", ...)
-        guess = str(stated) if is_flux(parse_unit(stated)) else ...
-        reading.ask(table.label, both, *advice, ".", flux_unit=guess)
+        reading.ask("flux_unit", table.label, f"{both}. Give the whole unit.")
     return stated
 
 
@@ -329,77 +243,12 @@ def _is_named_nu_f_nu(y: Column) -> bool:
     return bool(re.fullmatch(rf"{_LOG}({_NU_F_NU})(_.*)?", y.key))
 
 
-def _likely_unit(reading: Reading, wavelength: np.ndarray, y: Column) -> str | None:
-    """Return the one flux unit that suits a column's name and values, if one does."""
-    if re.fullmatch(r"(ab_?)?mag(nitude)?(_ab)?|m_ab", y.key):
-        return "ABmag"
-    values = y.values[np.isfinite(y.values)]
-    peak = values.max() if values.size else 1.0
-    is_log = reading.options.get("log_flux")
-    if is_log is None and values.size:
-        is_log = is_logarithm(y) or _must_be_logarithms(wavelength, values)
-    peak = 10 ** min(peak, 99) if is_log else peak
-    is_per_hertz = re.fullmatch(_PER_HERTZ, y.key)
-    if _is_named_nu_f_nu(y):
-        return "erg/s" if peak > _LEAST_LUMINOSITY else "erg/s/cm2"
-    if peak > _LEAST_LUMINOSITY:
-        return "erg/s/Hz" if is_per_hertz else "erg/s/Angstrom"
-    if is_per_hertz:
-        return "Jy" if peak > 1e-15 else "fnu"
-    if y.key == "photlam":
-        return "photlam"
-    if "lam" in y.key or "λ" in y.key:
-        return "flam"
-    if peak < _LEAST_FLAM:
-        return "fnu"
-    # On any other scale, it may as well be per frequency as per wavelength.
-    return "flam" if peak < _BRIGHTEST_FLAM else None
-
-
-def _ask_flux_unit(
-    reading: Reading, table: RawTable, wavelength: np.ndarray, y: Column
-) -> Any:
-    """Ask for the flux unit, and return the likeliest."""
-    place, cause = unit_doubt(table, y.unit, "flux density")
-    stated = str(y.unit or "")
-    guess: Any
-    if is_nu_f_nu(parse_unit(y.unit)):
-        guess = stated
-        advice: list[Part] = [
-            f"{shown(y.unit)} is per neither wavelength nor frequency. If the values "
-            "are nu f_nu, confirm it with ",
-            Argument("flux_unit", guess),
-            "; otherwise give their whole unit.",
-        ]
-    elif stated and not re.search(_NO_SCALE, stated.lower()):
-        # It has some unit, so no usual one can be advised.
-        guess = ...
-        advice = [
-            f"{cause}. Spell it with ",
-            Argument("flux_unit", ...),
-            ", like 'uJy', 'ABmag' or '1e-17 erg/s/cm2/Angstrom'.",
-        ]
-    else:
-        guess = _likely_unit(reading, wavelength, y) or ...
-        advice = [
-            f"{cause}. Give it{' with' if guess is ... else ', as in'} ",
-            Argument("flux_unit", guess),
-            "; colours depend on whether it is per wavelength ('flam', '1e-17 flam', "
-            "'Lsun/Angstrom') or per frequency ('fnu', 'uJy'), and magnitudes on its "
-            "scale too.",
-        ]
-    reading.ask(place, *advice, flux_unit=guess)
-    return FLAM if guess is ... else parse_unit(guess)
-
-
 def _is_formats_flux(reading: Reading, table: RawTable, y: Column) -> bool:
     """Tell whether `y` is a column whose flux unit the file's format fixes."""
     return any(y is table.columns[i] for i in reading.convention.values)
 
 
-def _flux_unit(
-    reading: Reading, table: RawTable, wavelength: np.ndarray, y: Column
-) -> Any:
+def _flux_unit(reading: Reading, table: RawTable, y: Column) -> Any:
     """Return the flux unit, or None where the 2011 format leaves it to the values."""
     y.unit = _stated_unit(reading, table, y)
     own = parse_unit(y.unit)
@@ -411,8 +260,10 @@ def _flux_unit(
         fixed = reading.convention.flux_unit
     unit = settle_unit(reading, table, "flux_unit", own, fixed)
     if unit is None:
-        is_2011 = table.count_line and not y.unit and re.fullmatch(_PER_ANGSTROM, y.key)
-        return None if is_2011 else _ask_flux_unit(reading, table, wavelength, y)
+        if table.count_line and not y.unit and re.fullmatch(_PER_ANGSTROM, y.key):
+            return None
+        ask_unit(reading, table, "flux_unit", y, y.unit)
+        return FLAM  # only to go on
     if own is None and _is_named_nu_f_nu(y) and not is_nu_f_nu(unit):
         reading.caution(
             f"{table.label}: column {shown(y.name)} is named as nu f_nu, but ",
@@ -429,14 +280,10 @@ def read_flux(reading: Reading, table: RawTable) -> Flux:
     table = pick_row(reading, table)
     take_count_line(reading, table)
     x, y = pick_columns(reading, table, _NAMES, "flux")
-    _check_frame(reading, table, x)
-    bad = _bad_pixels(reading, table, x, y)
+    bad = bad_pixels(reading, table, x, y)
     wavelength = angstroms(reading, table, x, unused=bad)
-    if np.count_nonzero(~bad) < 2:
-        table.require(~np.isnan(y.values), y, "a flux must be a number")
-        raise table.error("fewer than two of its pixels are not flagged as bad.")
     y.values = np.where(bad, np.nan, y.values)
-    unit = _flux_unit(reading, table, wavelength[~bad], y)
+    unit = _flux_unit(reading, table, y)
     if log_flux is None and _is_formats_flux(reading, table, y):
         log_flux = reading.convention.log_flux
 
@@ -460,6 +307,7 @@ def read_flux(reading: Reading, table: RawTable) -> Flux:
             unit = LUMINOSITY if np.nanmax(values) > _LEAST_LUMINOSITY else FLAM
         photons = to_photlam(wavelength, values, unit)
     reading.is_luminosity = is_luminosity(unit)
+    _check_frame(reading, table, x)
     is_known = reading.convention.has_redshifted_luminosity
     if reading.options.get("z") and reading.is_luminosity and not is_known:
         raise table.error(

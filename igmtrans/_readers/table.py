@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import Argument, FileFormatError, LimitError, Part, worded
 from .._unit_text import ASTROPY_LOCK as ASTROPY_LOCK
-from .._unit_text import quietly as quietly
+from .._unit_text import quietly
 
 # Grouped digits that cannot be a decimal comma or two cells of a CSV row.
 GROUPED = re.compile(
@@ -27,6 +27,7 @@ _MOST_NAMES = 12  # of columns, in one message
 # Keys of `RawTable.meta` that only an instrument's product has, or that are redshifts.
 INSTRUMENT_KEY = r"telescop|instrume|grating|plateid|exptime"
 REDSHIFT_KEY = r"z(spec|phot|best|sys|em|qso|src|obj)?|(spec|photo?)z|.*redshift"
+DISTANCE_KEY = r"(lum(inosity)?)?dist(ance)?([kmg]?pc)?|dlum"
 
 # Whole names, since SDSS's and_mask and or_mask also mark pixels that are usable.
 MASK = r"((flux|pixel|pix|is)_?)?(mask|masked|bad|bad_?pix(el)?s?|dq|bpm)"
@@ -37,7 +38,7 @@ FLAGS = f"{MASK}|{QUALITY}|{GOOD}"
 # Such a name with other words, as in OPT_MASK.
 QUALIFIED_FLAGS = f"(.*_)?({FLAGS})(_.*)?"
 
-_TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
+TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 
 
 class UnsuitedArgumentError(FileFormatError):
@@ -79,6 +80,7 @@ class Column:
     first_text: tuple[int, str] | None = None  # row and content of such a cell
     cells: np.ndarray | None = None  # the text of every cell, if it was asked for
     doubtful_names: tuple[str, ...] = ()  # from lines that may not be headings
+    description: str = ""  # the source's own remark on the column
     in_air: bool = False  # the file's metadata say that these are air wavelengths
 
     @property
@@ -217,7 +219,7 @@ def cell_text(cell: object) -> str:
 def truth_values(cells: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     """Return a flag column's `numbers`, with 1 and 0 for cells like True and False."""
     pairs = zip(map(cell_text, cells), numbers, strict=True)
-    return np.array([_TRUTH.get(cell.strip().lower(), n) for cell, n in pairs], float)
+    return np.array([TRUTH.get(cell.strip().lower(), n) for cell, n in pairs], float)
 
 
 @contextmanager

@@ -29,6 +29,7 @@ _CLOSES_CELL = re.compile(r'(?:[^"]|"")*+"(?![^\s,;|])')
 _MARKED_ID = re.compile(r'\s*"?(?:[#!%\\;]|//)\w')
 _NO_CONTENT = re.compile(r"sep=.|```\w*")  # Excel's hint, and Markdown's fence
 _LONGEST_CELL = 30  # lines
+TEXT = np.dtypes.StringDType()
 
 _MISSING = re.compile(
     r"|-+|\?+|\.\.\.|n[/.]?a\.?|null|none|unknown|missing|indef|#.*", re.IGNORECASE

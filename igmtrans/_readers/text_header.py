@@ -40,9 +40,10 @@ _PROSE = re.compile(
     r"(?<![\w-])(an|and|are|as|at|by|for|from|in|is|of|on|the|this|to|with|et|towards?"
     r"|sorted|ordered|(in|de)creasing|(a|de)scending|written|created|generated|made"
     r"|measured|curves?|catalog(ue)?|table|file|list|version|vacuum|air)(?![\w-])"
-    r"|[:=]",
+    r"|[:=&]",
     re.IGNORECASE,
 )
+_YEAR = re.compile(r"\((19|20)\d\d[a-z]?[),]")  # of a citation
 _TYPES = re.compile(r"(int|float|str)\d*|integer|long|double|real|char|string|\d*[NS]")
 
 
@@ -221,6 +222,8 @@ class _Candidate(NamedTuple):
             return True
         if self.line.is_comment and any(map(is_number, self.cells[:2])):
             return len(self.cells) == 2 or not self.known
+        if self.line.is_comment and not self.known and _YEAR.search(self.line.text):
+            return True
         # A unit in brackets may hold any word.
         words = " ".join(re.split(r"[(\[]", cell)[0] for cell in self.cells)
         return bool(_PROSE.search(words))

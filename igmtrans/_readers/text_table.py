@@ -1,6 +1,5 @@
 """Plain columns and CSV, and the entry that tells every general format by content."""
 
-import os
 import re
 from array import array
 from collections import Counter
@@ -23,7 +22,7 @@ from .binary_tables import (
     pick_table,
     read_parquet,
 )
-from .files import PathLike, lines, read_bytes
+from .files import lines
 from .table import (
     Column,
     CountLine,
@@ -34,6 +33,7 @@ from .table import (
     shown,
 )
 from .text_cells import (
+    TEXT,
     Blanks,
     Line,
     Numbers,
@@ -51,7 +51,6 @@ _HEAD = 2000  # lines within which the rows must begin
 _HEAD_WITH_COMMENTS = 100_000
 _MOST_DAMAGED = 40  # lines above the first good row that may be rows too
 _BLOCK = 10_000  # rows whose text is held as Python strings at once
-_TEXT = np.dtypes.StringDType()
 _RULE = re.compile(r'[-=_*+|,;\s]{3,}|"-+"([,;\t]"-+")+')
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median):?", re.IGNORECASE)
 _SETTING = re.compile(
@@ -296,7 +295,7 @@ def _read_rows(
         if keep_text:
             block.append(cells)
             if len(block) == _BLOCK:
-                blocks.append(np.array(block, _TEXT))
+                blocks.append(np.array(block, TEXT))
                 block.clear()
     numbers.check()
     if places and _SUMMARY.fullmatch(cells[0]):
@@ -307,7 +306,7 @@ def _read_rows(
     grid = np.frombuffer(values).reshape(-1, width)
     columns = [Column(grid[:, i], first_text=first_text.get(i)) for i in range(width)]
     if keep_text:
-        text = np.concatenate([*blocks, np.array(block, _TEXT).reshape(-1, width)])
+        text = np.concatenate([*blocks, np.array(block, TEXT).reshape(-1, width)])
         for column, own in zip(columns, text.T, strict=True):
             column.cells = own
     return RawTable(label, columns, places, is_text=True)
@@ -375,16 +374,3 @@ def parse_any(
     if read := survey_reader(data, label):
         return read(data, label)
     return read_plain(data, label, keep_text)
-
-
-def parse_table(data: bytes, label: str, hdu: int | str | None = None) -> RawTable:
-    """Read a file's content in any general format, and refuse rival headings."""
-    table = parse_any(data, label, hdu)
-    if table.conflict:
-        raise FileFormatError(f"{label}, {table.conflict}.")
-    return table
-
-
-def read_table(path: PathLike, hdu: int | str | None = None) -> RawTable:
-    """Read a local file in any of the formats."""
-    return parse_table(read_bytes(path), os.fspath(path), hdu)

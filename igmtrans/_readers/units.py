@@ -29,7 +29,7 @@ _FACTOR = re.compile(
     re.IGNORECASE,
 )
 # Just before a unit, as in "flux_u_Jy" or "wave_per_cm", these may be part of it.
-_PART_OF_UNIT = re.compile(r"[\s_]([uµμnmkM]|mu|per|inv|inverse)$")
+_PART_OF_UNIT = re.compile(r"[\s_]([uµμnmk]|mu|per|inv|inverse)$", re.IGNORECASE)
 
 
 def is_spectral(unit: Any) -> bool:

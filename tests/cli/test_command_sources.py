@@ -113,13 +113,16 @@ def test_an_observed_spectrum_with_a_gap_follows_each_advice(refused, run):
     assert re.search(r"Magnitudes\n +sdss_r +25.000 ", run(line))
 
 
-def test_a_refusal_ends_in_flags_to_paste(refused, run):
-    rows = [f"{w} 3631e-10 1\n" for w in range(1000, 9000, 20)]
-    Path("bare.dat").write_text("wave f_nu f_nu_low\n" + "".join(rows))
+def test_a_refusal_ends_in_the_flags_to_add(refused, run):
+    rows = [f"{w} 3631e-10 1 {int(w > 2000)}\n" for w in range(1000, 9000, 20)]
+    Path("bare.dat").write_text("wave f_nu f_nu_low flag\n" + "".join(rows))
     line = "colors --z 0 --model inoue2014 --spectrum bare.dat --bands sdss_r"
-    advice = refused(line).partition("If that is right, add ")[2]
-    assert advice.count("--spectrum-") == 3
-    assert re.search(r"Magnitudes\n +sdss_r +25.000 ", run(f"{line} {advice}"))
+    advice = refused(line).partition("Fill in each '...', and add ")[2]
+    line += " " + re.sub(r"\.\.\.,?", "{}", advice).format("0 1", "AA", "Jy")
+    assert "--spectrum-flags 'ignore'" in refused(line)
+    for flags in ("flag=1", "ignore"):
+        found = run(f"{line} --spectrum-flags {flags}")
+        assert re.search(r"Magnitudes\n +sdss_r +25.000 ", found)
 
 
 def test_a_built_in_spectrum_can_be_zero_outside_its_range(refused, run):

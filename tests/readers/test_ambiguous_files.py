@@ -122,6 +122,7 @@ def test_log_or_linear_flux_is_asked_for(path):
         ("wave(AA) flux(counts)\n" + ROWS, "flux_unit="),
         ("wave(AA) flux(erg/s/cm2)\n" + ROWS, "flux_unit="),
         ("wave(AA) flux(mag)\n" + ROWS, "flux_unit="),
+        ("wave(AA) flux(u Jy)\n" + ROWS, "flux_unit="),
         ("wave(AA) flux(MJY)\n" + ROWS, "flux_unit="),
         ("wave(AA) flux*1e17(erg/s/cm2/A)\n" + ROWS, "flux_unit="),
         ("wave(AA)\tflux*1e17 erg/s/cm2/A\n" + ROWS, "flux_unit="),
@@ -138,17 +139,6 @@ def test_flux_is_never_guessed(path, text, argument):
 def test_overflow_is_refused(path):
     message = refusal(igm.load_spectrum, path, "2 1\n900 1\n999 500\n", log_flux=True)
     assert "line 3: a flux must be finite" in message
-
-
-def test_spectra_of_several_ages_are_not_averaged(path):
-    text = "".join(
-        f"{age:.3E} {wave} {38 - age / 1e8}\n"
-        for age in (1e6, 2e6)
-        for wave in range(900, 2000, 100)
-    )
-    options = {"wavelength_unit": "AA", "flux_unit": "erg/s/AA", "log_flux": True}
-    message = refusal(igm.load_spectrum, path, text, columns=(1, 2), **options)
-    assert "line 12: the wavelengths start again" in message
 
 
 def test_very_different_values_at_one_wavelength_warn(path):

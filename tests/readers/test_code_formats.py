@@ -1,4 +1,4 @@
-"""Other codes' files load as they are, or after one refusal whose call works."""
+"""Other codes' files load as they are, or after one refusal that says what to add."""
 
 import gzip
 import re
@@ -47,9 +47,9 @@ def refusal(load, source, **options):
     return str(caught.value)
 
 
-def pasted(message, **names):
-    """Run the call with which a refusal ends."""
-    return eval(re.search(r"igm\.load_\w+\(.*\)$", message)[0], {"igm": igm, **names})
+def needed(message):
+    """Return the arguments that a refusal asks for."""
+    return re.findall(r"(\w+)=\.\.\.", message.partition("Fill in each")[2])
 
 
 SPECTRA = [
@@ -212,51 +212,80 @@ def test_jwst_slits_and_dja(tmp_path):
     assert spectrum(10200, flux_unit="uJy").value == near(3)
 
 
-# One message, and a call to paste.
+# One message, which names all that is missing and guesses none of it.
 
 
 def test_one_message_names_all_that_is_missing(tmp_path):
-    path = tmp_path / "it's mine.dat"
-    rows = "".join(f"{nm} -16 -17 0.1\n" for nm in range(90, 900, 5))
-    path.write_text("# wave flux flux_lo sigma\n" + rows)
-    message = refusal(igm.load_spectrum, path, outside="zero")
-    for argument in ("columns=", "wavelength_unit=", "flux_unit=", "log_flux="):
-        assert message.count(argument) >= 2
-    assert "wavelength_unit='nm' the rows span 900 to 8950 Å" in message
-    assert "wavelength_unit='Angstrom' the rows span 90 to 895 Å" in message
-    spectrum = pasted(message)
-    assert flam(spectrum) == near(1e-16)
-    assert spectrum.meta["igmtrans"]["outside"] == "zero"
+    path = tmp_path / "mine.dat"
+    path.write_text("# wave flux flux_lo sigma\n90 -16 -17 0.1\n95 -16 -17 0.1\n")
+    message = refusal(igm.load_spectrum, path)
+    assert needed(message) == ["columns", "wavelength_unit", "flux_unit"]
+    message = refusal(igm.load_spectrum, path, columns=(0, 1))
+    assert needed(message) == ["wavelength_unit", "flux_unit", "log_flux"]
+    assert "run from 90 to 95" in message
+    with pytest.raises(ValueError, match="Give columns a value"):
+        igm.load_spectrum(path, columns=...)
 
-
-def test_call_for_a_fits_file_and_for_arrays(tmp_path):
     path, band = tmp_path / "two.fits", Table({"wave": [0.4, 0.5], "T": [1, 1]})
     tables = [fits.BinTableHDU(table) for table in (Table({"id": [1]}), band)]
     fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(path)
-    for source in (path, band):
-        assert pasted(refusal(igm.load_filter, source), source=source)(4500) == 1
+    assert needed(refusal(igm.load_filter, path)) == ["hdu", "wavelength_unit"]
+    assert igm.load_filter(path, hdu=2, wavelength_unit="um")(4500) == 1
 
 
-def test_advice_never_makes_a_curve_absurd():
+@pytest.mark.parametrize(
+    ("comment", "row"),
+    [
+        ("wavelength (nm); brightness (scaled to one in V)", "{} 1"),
+        ("column 2: total flux; lambda*F_lambda (W/m2)", "{} 3e-14"),
+        ("", "{} 4e-22"),
+        ("Alpha & Beta (2001, Journal 12, 34)", "{} 12 50"),
+        ("Alpha Beta Gamma (2001)", "{} 12 50"),
+        ("wave(AA) flux(erg/s/cm/A)", "{} 2e-20"),
+    ],
+)
+def test_advice_quotes_the_file_and_fills_in_nothing(tmp_path, comment, row):
+    path = tmp_path / "mine.dat"
+    path.write_text(
+        "\n".join([f"# {comment}", *map(row.format, range(3200, 9000, 50))])
+    )
+    message = refusal(igm.load_spectrum, path)
+    assert comment in message
+    assert "flux_unit" in needed(message)
+    assert not re.search(r"=(?!\.\.\.)", message)
+    assert ("3 unnamed columns" in message) == comment.startswith("Alpha")
+
+
+def test_a_wrong_unit_that_makes_a_curve_absurd_warns():
     path = CASES / "microns_unlabelled.csv"
-    message = refusal(igm.load_filter, path)
-    assert set(re.findall(r"wavelength_unit='(\w+)'", message)) == {"um"}
-    camera = igm.Photometer(igm.bpass(10 * u.Myr), [pasted(message)])
+    band = igm.load_filter(path, wavelength_unit="um")
+    camera = igm.Photometer(igm.bpass(10 * u.Myr), [band])
     assert camera.observe_mean(3).magnitude(0).value == pytest.approx(28.88, abs=0.005)
     with pytest.warns(igm.IGMWarning, match="spans 6.4 to 8.9 Å.*'Angstrom' right"):
         igm.load_filter(path, wavelength_unit="Angstrom")
 
 
-def test_no_flux_unit_is_advised_in_place_of_one_that_is_misspelt():
-    table = Table({"wave\uff08nm\uff09": [400, 410], "flux (u Jy)": [1, 1]})
-    assert refusal(igm.load_spectrum, table).endswith("(source, flux_unit=...)")
+def test_any_plain_table_has_a_way_in(tmp_path):
+    path, rows = tmp_path / "band", "0.5, 0\n0.6, 0.8\n0.7, 0\n"
+    path.write_text("# %ECSV 1.0\n# ---\n# no YAML\n# datatype:\nw, area\n" + rows)
+    assert "give format='table'" in refusal(igm.load_filter, path)
+    assert igm.load_filter(path, format="table", wavelength_unit="um")(6000) == 0.8
+    path.write_text("# wave(nm), T\n# wave(um), T\n" + rows)
+    message = refusal(igm.load_filter, path)
+    assert "may be the heading" in message
+    assert needed(message) == ["columns", "wavelength_unit"]
+    assert igm.load_filter(path, columns=(0, 1), wavelength_unit="um")(6000) == 0.8
 
 
-@pytest.mark.parametrize("unit", ["Angstrom", "nm", "um", "m", "Hz"])
-def test_advice_finds_the_unit_of_an_optical_filter(unit):
-    edges = ([4000, 5000] * u.AA).to_value(unit, u.spectral())
-    source = (edges, [1, 1])
-    assert pasted(refusal(igm.load_filter, source), source=source)(4500) == 1
+@pytest.mark.parametrize(
+    "options", [{}, {"columns": (1, 2)}, {"columns": (1, 2), "curve": 1}]
+)
+def test_stacked_curves_are_sent_to_a_pair_of_arrays(tmp_path, options):
+    path = tmp_path / "ages.dat"
+    np.savetxt(path, [(age, w, 1e30) for age in (1, 2) for w in range(900, 2000, 100)])
+    units = {"wavelength_unit": "AA", "flux_unit": "erg/s/AA"} if options else {}
+    message = refusal(igm.load_spectrum, path, **options, **units)
+    assert re.search("line 12: the wavelengths start again.*pair of arrays", message)
 
 
 # Files as astronomers have them.
@@ -299,19 +328,70 @@ def test_every_real_file_loads_after_one_refusal_at_most(real):
     filters = {"svo": 9e3, "vista": 16500, "cigale": 4e3, "eazy_FILTER": 4300}
     filters |= {"kcorrect": 3600, "lsst": 4800, "lephare": 4800}
     observed = {"dja": 2e4, "jwst": 2e4, "sdss": 5e3}
-    # What a user has to choose, where the file leaves several readings plausible.
-    choices = {"columns": (0, 1), "wavelength_unit": "Angstrom", "flux_unit": "flam"}
+    # What a user has to add, having read the file.
+    choices = {"columns": (0, 1), "flux_unit": "flam", "curve": 0, "log_flux": False}
+    units = {"svo": "AA", "vista": "nm", "lsst": "nm"}
     paths = sorted(set(real.iterdir()) - {real / "SOURCES.tsv"})
     assert paths
     for path in paths:
         peak = next((x for k, x in filters.items() if path.name.startswith(k)), None)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            load = igm.load_filter if peak else igm.load_spectrum
+            choices["wavelength_unit"] = units.get(path.name.partition("_")[0], "AA")
             try:
-                curve = (igm.load_filter if peak else igm.load_spectrum)(path)
+                curve = load(path)
             except igm.FileFormatError as error:
-                filled = re.sub(r"(\w+)=\.\.\.", r"\1=choices['\1']", str(error))
-                curve = pasted(filled, choices=choices)
+                curve = load(
+                    path, **{name: choices[name] for name in needed(str(error))}
+                )
         seen = observed.get(path.name.partition("_")[0])
         assert ["z=" in str(w.message) for w in caught] == ([True] if seen else [])
         assert curve(peak or seen or 1500).value > (0.05 if peak else 0), path.name
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "wavelength", "unit", "value"),
+    [
+        ("beagle_spectrum.fits", {"flux_unit": "flam"}, 19522.804, "flam", 2.1715e-20),
+        (
+            "castor_elliptical.txt",
+            {"wavelength_unit": "nm", "flux_unit": "flam"},
+            5500,
+            "flam",
+            1,
+        ),
+        (
+            "fsps_sun.sed",
+            {"wavelength_unit": "AA", "flux_unit": "fnu"},
+            4990,
+            "fnu",
+            3.70636e-22,
+        ),
+        (
+            "gemini_standard.dat",
+            {"columns": (0, 1), "wavelength_unit": "AA", "flux_unit": "ABmag"},
+            3250,
+            u.ABmag,
+            9.58,
+        ),
+    ],
+)
+def test_real_files_that_do_not_state_their_units(
+    real, name, options, wavelength, unit, value
+):
+    path = real.parent / "failing" / "files" / name
+    assert needed(refusal(igm.load_spectrum, path)) == list(options)
+    spectrum = igm.load_spectrum(path, z=0, **options)
+    assert spectrum(wavelength, flux_unit=unit).value == near(value)
+
+
+def test_real_files_with_flags_stacked_curves_or_a_broken_header(real):
+    folder = real.parent / "failing" / "files"
+    assert igm.load_spectrum(folder / "calspec_109vir.fits.gz").waveset.size == 6830
+    path = folder / "maraston_three_ages.dat"
+    assert "pair of arrays" in refusal(igm.load_spectrum, path)
+    path = folder / "roman_area.ecsv"
+    assert "format='table'" in refusal(igm.load_filter, path)
+    band = igm.load_filter(path, format="table", curve="F087", wavelength_unit="um")
+    assert band.pivot().value == near(igm.load_filter("roman_f087").pivot().value, 0.01)

@@ -108,37 +108,19 @@ def test_prefix_in_a_heading(heading, scale):
 
 
 @pytest.mark.parametrize(
-    "heading", ["flux_u_Jy", "flux m Jy", "flux_micro (Jy)", "flux in thousands (Jy)"]
+    "heading",
+    [
+        "flux_u_Jy",
+        "flux_mu_Jy",
+        "flux_n_Jy",
+        "flux m Jy",
+        "flux_micro (Jy)",
+        "flux in thousands (Jy)",
+    ],
 )
 def test_part_of_a_unit_is_never_dropped(heading):
-    assert "flux_unit=..." in refusal(Table({"wave": WAVE * u.AA, heading: ONES}))
-
-
-@pytest.mark.parametrize(
-    ("low", "high", "unit"),
-    [(917, 1005, ...), (1000, 2400, ...), (0.01, 160, ...), (3800, 9200, "Angstrom")],
-)
-def test_wavelength_unit_is_advised_only_if_it_has_no_rival(low, high, unit):
-    source = (np.geomspace(low, high, 200), np.ones(200) * u.Jy)
-    message = refusal(source)
-    assert f"wavelength_unit={'...' if unit is ... else repr(unit)})" in message
-    listed = re.findall(r"ith wavelength_unit='(\w+)' the rows span", message)
-    assert {"um" if low < 1 else "Angstrom", "nm"} <= set(listed)
-
-
-def test_microns_are_not_advised_for_what_may_be_logarithms():
-    message = refusal((np.log10(WAVE), ONES * u.Jy))
-    assert "name the column 'loglam'" in message
-    assert message.endswith("wavelength_unit=...)")
-
-
-def test_columns_and_flux_unit_are_advised_only_if_they_have_no_rival():
-    np.savetxt("grid.dat", np.column_stack([WAVE, *[ONES] * 5]))
-    message = refusal("grid.dat")
-    assert "columns=..., wavelength_unit='Angstrom', flux_unit=...)" in message
-    with pytest.raises(ValueError, match="Give columns a value"):
-        load("grid.dat", columns=...)
-    assert "flux_unit='flam')" in refusal((WAVE * u.AA, ONES * 1e-17))
+    for spelt in (heading, heading.upper(), heading.title()):
+        assert "flux_unit=..." in refusal(Table({"wave": WAVE * u.AA, spelt: ONES}))
 
 
 def test_number_that_names_no_column_is_no_position():
@@ -195,6 +177,8 @@ def test_wholly_flagged_spectrum_warns(name):
 def test_only_serious_bits_of_an_hst_flag():
     columns = table(DQ=np.where(BAD, 4, 1024))
     assert gaps(load(saved(table_hdu(columns, SDQFLAGS=31743)))) == GAP
+    assert gaps(load(saved(table_hdu(columns), SDQFLAGS=31743))) == GAP
+    assert gaps(load(saved(table_hdu(columns, SDQFLAGS=0)))) == []
 
 
 # Frames
@@ -228,6 +212,8 @@ IN_AIR = {
     "UCD": lambda: saved(table_hdu(table(), TUCD1="em.wl;obs.atmos")),
     "VOTable": in_votable,
     "keyword": lambda: saved(table_hdu(table(), AIRORVAC="air")),
+    "primary keyword": lambda: saved(table_hdu(table()), AIRORVAC="AIR"),
+    "not vacuum": lambda: saved(image(ONES, BUNIT="Jy", **AXIS), VACUUM=False),
     "axis": lambda: saved(image(ONES, CTYPE1="AWAV", BUNIT="Jy", **AXIS)),
     "specutils": lambda: specutils.Spectrum(
         flux=ONES * u.Jy, wcs=WCS({"CTYPE1": "AWAV", **AXIS})
@@ -300,7 +286,7 @@ def test_cloudy_iterations_and_grids():
     Path(path).write_text("".join(Path(path).read_text().splitlines(True)[:-2]))
     assert "line 6: the 2 rows from here" in refusal(path, curve=0)
     message = refusal(cloudy(1, mesh=(0.1, 0.5, 0.7)), curve="total")
-    assert "wavelength_unit='Ry' the rows span 1301.81 to" in message
+    assert message.endswith("add wavelength_unit=...")
 
 
 def test_sdss_v_units():
@@ -400,6 +386,13 @@ IRAF = {"CTYPE1": "LINEAR", "WAT1_001": "wtype=linear units=Angstroms", "CRPIX1"
         (AXIS | {"CTYPE1": "WAVE", "CRPIX1": 3, "CUNIT1": "nm"}, [49800, 50700]),
         (AXIS | {"CTYPE1": "WAVE-LOG"}, [5000, 5000 * np.exp(90 / 5000)]),
         (AXIS | {"PC1_1": -2.0}, [4820, 5000]),
+        (AXIS | {"PC001001": 2.0}, [5000, 5180]),
+        (AXIS | {"CRVAL1": "5000", "CTYPE2": "RA---TAN", "CDELT2": 0}, [5000, 5090]),
+        (IRAF | {"CRVAL1": 5000, "PC1_1": 10}, [5000, 5090]),
+        (
+            AXIS | {"CTYPE1": "VOPT", "CUNIT1": "km/s", "RESTWAV": 5e-7, "CRVAL1": 0},
+            [5000, 5000 * (1 + 90 / 299792.458)],
+        ),
         (IRAF | {"CRVAL1": 5000, "CDELT1": 1, "CD1_1": 10}, [5000, 5090]),
         (IRAF | {"CRVAL1": 3.7, "CD1_1": 1e-3, "DC-FLAG": 1}, [10**3.7, 10**3.709]),
     ],
@@ -409,6 +402,20 @@ def test_axis_of_an_image(header, ends):
     spectrum = load(saved(flux))
     assert span(spectrum) == near(ends, 1e-9)
     assert spectrum(ends[0] + 1, flux_unit="flam").value == near(1e-20)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"CTYPE1": "WAVE-V2W", "RESTWAV": 4e-7},
+        {"CTYPE1": "WAVE-A2W"},
+        {"CTYPE1": "WAVE", "PC1_2": 0.3, "CRPIX2": 1},
+    ],
+)
+def test_axis_is_that_of_astropy_from_the_whole_header(more):
+    rows = image([ONES, ONES], BUNIT="Jy", **AXIS | more)
+    metres, _ = WCS(rows.header).wcs_pix2world([0, 9], [1, 1], 0)
+    assert span(load(saved(rows), curve=1)) == near(metres * 1e10, 1e-12)
 
 
 @pytest.mark.parametrize(
@@ -436,7 +443,7 @@ def test_image_with_several_rows_or_no_units():
     rows = image([[ONES], [2 * ONES]], BUNIT="Jy", CTYPE1="LINEAR", **AXIS)
     assert jy(load(saved(rows), curve=1)) == near(2)
     bare = image(ONES * 1e-17, CRVAL1=5000, CRPIX1=1, CDELT1=10, CTYPE1="WAVE")
-    assert "wavelength_unit='Angstrom', flux_unit='flam')" in refusal(saved(bare))
+    assert "wavelength_unit=..., flux_unit=..." in refusal(saved(bare))
 
 
 # Other binary files
@@ -453,6 +460,28 @@ def test_files_that_we_do_not_read_name_a_way_in():
         file["spectra/incident"] = np.ones((2, 3, 10))
     for path in (desi, "bc03.ised", "grid.hdf5"):
         assert re.search("specutils.*pair of arrays", refusal(path))
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs"),
+    [
+        (
+            np.where(BAD, -32768, 500).astype("i2"),
+            {"scale_factor": 1e-3, "add_offset": 0.5, "_FillValue": -32768},
+        ),
+        (np.where(BAD, 9.96921e36, 1).astype("f4"), {"_FillValue": 9.96921e36}),
+        (
+            np.where(BAD, -1, -56).astype("i1"),
+            {"missing_value": -1, "_Unsigned": "true", "scale_factor": 0.005},
+        ),
+    ],
+)
+def test_packed_hdf5(stored, attrs):
+    with h5py.File("packed.nc", "w") as file:
+        file["wavelength"], file["flux"] = WAVE, stored
+        file["wavelength"].attrs["units"] = "Angstrom"
+        file["flux"].attrs.update(units="Jy", **attrs)
+    assert (jy(load("packed.nc")), gaps(load("packed.nc"))) == (near(1), GAP)
 
 
 def test_long_list_of_tables_says_that_it_is_cut():
@@ -539,7 +568,7 @@ def test_real_cigale_model(more):
 def test_real_models_filters_and_catalogues(more):
     model = igm.load_spectrum(more / "cloudy_c17.cont", curve="total")
     assert span(model)[1] == near(911.267 / 3.04473e-09)
-    with pytest.raises(igm.FileFormatError, match=r"wavelength_unit='Angstrom'\)$"):
+    with pytest.raises(igm.FileFormatError, match=r"add wavelength_unit=\.\.\.$"):
         igm.load_filter(more / "euclid_vis_svo.dat")
     for suffix, first in (("parquet", 0.0204), ("hdf5", 0.1227)):
         z = read_catalog(more / f"rail_catalogue.{suffix}").z

@@ -9,7 +9,7 @@ import pytest
 from astropy.table import Table
 
 import igmtrans as igm
-from igmtrans._readers.table import quietly
+from igmtrans._unit_text import quietly
 
 WAVE = np.linspace(4000, 5000, 20)
 

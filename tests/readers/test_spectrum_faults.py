@@ -69,6 +69,13 @@ def written_by_specutils():
     return "s.fits"
 
 
+def with_remark(remark, flags):
+    hdu = fits.BinTableHDU(flagged(DATAQUAL=flags))
+    hdu.header.comments["TTYPE3"] = remark
+    hdu.writeto("s.fits")
+    return "s.fits"
+
+
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -84,6 +91,16 @@ WITH_BAD_PIXELS = {
     "dq": lambda: flagged(DQ=16 * BAD),
     "flag": lambda: flagged(flux_flag=1 * BAD),
     "good": lambda: flagged(good=~BAD),
+    "stated in FITS": lambda: with_remark("Data quality: 1=good, 0=bad", 1 * ~BAD),
+    "stated as grades": lambda: with_remark("0 = bad, 1 = OK, 2 = good", 2 * ~BAD),
+    "stated by the bad": lambda: with_remark("bad: 0", 7 * ~BAD),
+    "stated as usual": lambda: with_remark("0 for good, bit 1 = bad", 2 * BAD),
+    "stated in ECSV": lambda: saved(
+        flagged(mask=Table.Column(~BAD, description="True if good")), "ecsv"
+    ),
+    "stated in a comment": lambda: Table(
+        flagged(flag=1 * ~BAD), meta={"comments": ["flag: 1 means good"]}
+    ),
     "zero error": lambda: flagged(FLAT * ~BAD, err=0.1 * ~BAD),
     "zero variance": lambda: flagged(FLAT * ~BAD, var=0.1 * ~BAD),
     "negative error": lambda: flagged(err=np.where(BAD, -1, 0.1)),
@@ -144,12 +161,23 @@ def test_columns_that_mark_nothing():
 
 
 def test_mask_that_may_mark_the_good_pixels():
-    with pytest.warns(igm.IGMWarning, match="99% of rows.*rename it 'good'"):
+    with pytest.warns(igm.IGMWarning, match="298 of 301 rows.*taken as bad.*flags="):
         igm.load_spectrum(flagged(FLAT, mask=~BAD))
     with pytest.raises(igm.FileFormatError, match="every row"):
         igm.load_spectrum(flagged(mask=BAD | True))
     with pytest.raises(igm.FileFormatError, match="'perhaps' is not a number"):
         igm.load_spectrum(flagged(mask=np.where(BAD, "perhaps", "False")))
+
+
+@pytest.mark.parametrize("form", ["fits", "csv"])
+def test_the_caller_says_which_flags_are_good(form):
+    path = saved(flagged(quality=1 * ~BAD, keep=~BAD, grade=np.where(BAD, 9, 2)), form)
+    with pytest.raises(igm.FileFormatError, match=r"good or the bad ones.*flags="):
+        igm.load_spectrum(path)
+    for flags in {"QUALITY": 1}, {"keep": True}, {4: [1, 2]}:
+        spectrum = igm.load_spectrum(path, flags=flags, bad="interpolate")
+        assert in_box(spectrum, 4000, 5000) == ab(23.9)
+    assert igm.load_spectrum(path, flags="ignore").waveset.size == WAVE.size
 
 
 def test_slip_in_a_flux_is_no_bad_pixel():
@@ -179,7 +207,15 @@ def test_no_flux_outside_a_named_spectrum():
 
 
 @pytest.mark.parametrize(
-    "options", [{"bad": "skip"}, {"outside": "hold"}, {"z": -1}, {"bad": ["a"]}]
+    "options",
+    [
+        {"bad": "skip"},
+        {"outside": "hold"},
+        {"z": -1},
+        {"bad": ["a"]},
+        {"flags": 1},
+        {"flags": {1: "a"}},
+    ],
 )
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
@@ -238,6 +274,8 @@ def under_comments(*comments):
         lambda: CASES / "sdss_loglam.fits",
         lambda: under_comments("z = 3.1"),
         lambda: under_comments("Redshift: 0.05"),
+        lambda: under_comments("seen face-on, redshift 3, distance 25900 Mpc"),
+        lambda: under_comments("A galaxy at z=2.5"),
         lambda: under_comments("Wavelengths are in the observed frame"),
         in_fits_of_a_telescope,
         lambda: Table(flagged(FLAT), meta={"GRATING": "PRISM"}),
@@ -255,10 +293,31 @@ def test_observed_spectrum_is_not_taken_as_at_rest_in_silence(make):
 
 
 @pytest.mark.parametrize(
-    "comments", [["Z = 0.02"], ["z = 0.0"], ["z = 3.1", "taken to the rest frame"]]
+    "comments",
+    [
+        ["Z = 0.02"],
+        ["z = 0.0"],
+        ["redshift 0, at a distance of 10 pc"],
+        ["Hz = 3"],
+        ["z = 3.1", "taken to the rest frame"],
+    ],
 )
 def test_comments_that_do_not_make_a_spectrum_observed(comments):
     assert in_box(under_comments(*comments), 4000, 5000) == ab(23.9)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: under_comments("seen face-on, distance 10 Mpc"),
+        lambda: under_comments("rest frame", "D_L = 1.5e3 kpc"),
+        lambda: Table(flagged(FLAT), meta={"DISTANCE": 7.5}),
+    ],
+)
+def test_a_stated_distance_is_not_taken_as_10_pc_in_silence(make):
+    with pytest.warns(igm.IGMWarning, match="says .*taken as seen from 10 pc"):
+        igm.load_spectrum(make())
+    assert in_box(igm.load_spectrum(make(), z=0), 4000, 5000) == ab(23.9)
 
 
 def test_columns_named_for_a_frame():
@@ -266,7 +325,7 @@ def test_columns_named_for_a_frame():
     assert in_box(igm.load_spectrum(table, z=2), 4000, 5000, 2) == ab(23.9)
     table["sky"], table["flux_lo"] = FLAT, FLAT
     with pytest.raises(
-        igm.FileFormatError, match=r"columns=.*observed frame.*z=\.\.\."
+        igm.FileFormatError, match=r"observed frame.*add columns=\.\.\., z="
     ):
         igm.load_spectrum(table)
 
