@@ -19,16 +19,8 @@ _COLUMNS = (
 )
 # Past this ratio of 1 + z to x, the fit for damped absorbers falls as gas is added.
 _TURNOVER = 18.5
-# The values of 1 + z at which the counts of forest and damped absorbers change slope.
-_FOREST_BREAKS, _DAMPED_BREAK = (2.2, 5.7), 3
-# The continuum's coefficients for gas below, between and above those breaks.
-_LOW, _MIDDLE, _HIGH = 0.3248, 0.02545, 5.221e-4
-_FOREST_FACTORS = np.array([-_LOW, _MIDDLE, _HIGH])
-_FOREST_POWERS = np.array([-0.9, 1.6, 3.4])
-_DAMPED_LOW, _DAMPED_HIGH = (0.2113, 0.07661, 0.1347), (0.04696, 0.01779, 0.02916)
-# Those that join the pieces, where the light was absorbed on both sides of a break.
-_LOW_TO_MIDDLE, _LOW_TO_HIGH, _MIDDLE_TO_HIGH = 0.2496, 0.0314, 0.2182
-_DAMPED_JOIN = (0.634, 0.2905)
+# The values of 1 + z at which the continuum's formulae change.
+_CASES = np.array([2.2, 3, 5.7])
 
 
 @register
@@ -117,38 +109,38 @@ class InoueContinuum(Continuum):
     _limit = 911.8
 
     def _fit(self, x: np.ndarray, s: np.ndarray) -> np.ndarray:
-        x = np.maximum(x, 1)
-        return _forest(x, s) + _damped(x, s)
+        depth = np.zeros((s.size, x.size))
+        cases = _CASES.searchsorted(s[:, 0], "right")
+        for case in set(cases.tolist()):
+            rows = cases == case
+            own = s[rows]
+            seen = np.maximum(x[: x.searchsorted(own.max())], 1)
+            depth[rows, : seen.size] = _forest(seen, own) + _damped(seen, own)
+        return depth
 
 
 def _forest(x: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """Return the forest's continuum depth, for x of shape (m,) and s of (n, 1)."""
-    # Each case of the paper is (a function of s) x^2.1 plus a function of x.
-    case = np.searchsorted(_FOREST_BREAKS, s[:, 0], "right")
-    factor = _FOREST_FACTORS[case, None] * s ** _FOREST_POWERS[case, None]
-    first, second = _FOREST_BREAKS
-    common, near, middle = x**2.1, _LOW * x**1.2, -_MIDDLE * x**3.7
-    far = np.where(x < second, _MIDDLE_TO_HIGH * common + middle, -_HIGH * x**5.5)
-    rest = [
-        near,
-        np.where(x < first, near - _LOW_TO_MIDDLE * common, middle),
-        np.where(x < first, near - _LOW_TO_HIGH * common, far),
-    ]
-    return factor * common + np.array(rest)[case]
+    """Return the forest's depth, for x of shape (m,) and s of (n, 1) in one case."""
+    x21 = x**2.1
+    if s[0] < 2.2:
+        return 0.3248 * (x**1.2 - s**-0.9 * x21)
+    if s[0] < 5.7:
+        return 0.02545 * s**1.6 * x21 + np.where(
+            x < 2.2, 0.3248 * x**1.2 - 0.2496 * x21, -0.02545 * x**3.7
+        )
+    return 5.221e-4 * s**3.4 * x21 + np.where(
+        x < 2.2,
+        0.3248 * x**1.2 - 0.0314 * x21,
+        np.where(x < 5.7, 0.2182 * x21 - 0.02545 * x**3.7, -5.221e-4 * x**5.5),
+    )
 
 
 def _damped(x: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """Return the damped absorbers' continuum depth, with the shapes of `_forest`."""
-    # Each case is (a function of s) - (another) x^-0.3 + (a function of x).
-    high = s >= _DAMPED_BREAK
+    """Return the damped absorbers' depth, with the arguments of `_forest`."""
+    x03 = x**-0.3
+    if s[0] < 3:
+        return 0.2113 * s**2 - 0.07661 * s**2.3 * x03 - 0.1347 * x**2
     if s.max() > _TURNOVER:
         s = np.minimum(s, _TURNOVER * x)
-    low_constant, low_factor, low_rest = _DAMPED_LOW
-    high_constant, high_factor, high_rest = _DAMPED_HIGH
-    join_constant, join_factor = _DAMPED_JOIN
-    common, near = x**-0.3, -low_rest * x**2
-    joined = join_constant + near - join_factor * common
-    rest = [near, np.where(x < _DAMPED_BREAK, joined, -high_rest * x**3)]
-    constant = np.where(high, high_constant * s**3, low_constant * s**2)
-    factor = np.where(high, high_factor * s**3.3, low_factor * s**2.3)
-    return constant - factor * common + np.array(rest)[high[:, 0].astype(int)]
+    d = 0.04696 * s**3 - 0.01779 * s**3.3 * x03
+    return d + np.where(x < 3, 0.634 - 0.1347 * x**2 - 0.2905 * x03, -0.02916 * x**3)
