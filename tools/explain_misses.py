@@ -15,20 +15,11 @@ import numpy as np
 from archives import PACKAGES, Archives
 from dust_extinction.parameter_averages import F99
 from filter_sources import MEMBER
-from forest_fit.measurements import COSMOLOGY
-from forest_fit.predictions import (
-    ABOVE_LIMIT,
-    BELOW_LIMIT,
-    Setting,
-    lyman_continuum,
-    stack_transmissions,
-)
+from forest_fit.predictions import ABOVE_LIMIT, Setting
 
 import igmtrans as igm
 
-MODEL = igm.IGMTransmission.preset("calibrated2026")
-# The factor on the number of Lyman limit systems that meets the stacks.
-MORE_SYSTEMS = 1.4
+MODEL = igm.IGMTransmission.preset("calibrated2027")
 # Assumed: a typical Galactic E(B-V) of SDSS fields, and u(SDSS) - u(AB) in magnitudes.
 GALACTIC_EBV, U_OFFSET = 0.03, 0.04
 # The rest wavelength, in Å, below which the quasar's spectrum is tilted.
@@ -38,44 +29,6 @@ TILT_FROM = 1200
 def within(rest: np.ndarray, window: tuple[float, float]) -> np.ndarray:
     """Tell which rest wavelengths lie in a window."""
     return (rest > window[0]) & (rest < window[1])
-
-
-def print_continuum(setting: Setting) -> None:
-    """Print the excess over the stacks with constant lines, and with more systems."""
-    print("Lyman continuum: model / stack - 1, in the windows", BELOW_LIMIT)
-    excesses = []
-    for z, bins, measured in stack_transmissions(setting):
-        rest = np.append(bins.mean(axis=1), 911)
-        observed = rest * (1 + z)
-        continuum = MODEL.absorbers._mean_continuum(observed, z)
-        lines = MODEL.effective_optical_depth(observed * u.AA, z).value - continuum
-        print(f"  z = {z}: the lines' depth is {lines[-1]:.2f} at 911 Å, and ", end="")
-        print(f"{np.interp(852.5, rest[:-1], lines[:-1]):.2f} at 852 Å")
-        held = np.exp(-continuum - np.where(rest < 911, lines[-1], lines))[:-1]
-        above, *below = (
-            held[inside].mean() / measured[inside].mean()
-            for inside in (within(rest[:-1], x) for x in (ABOVE_LIMIT, *BELOW_LIMIT))
-        )
-        excesses.append(np.array(below) / above - 1)
-    print("  With the lines' depth held constant:", np.mean(excesses, axis=0).round(2))
-
-    forest = igm.Calibrated2026(limit=MORE_SYSTEMS * igm.Calibrated2026().limit)
-    thicker = igm.IGMTransmission(forest, forest=None, diffuse=None)
-    predictions = lyman_continuum(setting._replace(model=thicker))
-    print(
-        f"  With limit x {MORE_SYSTEMS}:",
-        np.round([x.offset.mean() for x in predictions], 2),
-    )
-    paths = [x.mean_free_path(3.9, COSMOLOGY) for x in (thicker, MODEL)]
-    print(f"    The mean free path at z = 3.9 changes by {paths[0] / paths[1]:.2f}")
-    bands, redshifts = ["lsst_u", "lsst_g"], [3, 3.5, 4]
-    before, after = (
-        igm.Photometer(igm.bpass(100 * u.Myr), bands, model=x).observe_mean(redshifts)
-        for x in (MODEL, thicker)
-    )
-    for band in bands:
-        change = after.magnitude(band) - before.magnitude(band)
-        print(f"    {band} at z = {redshifts} changes by {change.round(2)}")
 
 
 def print_scatter() -> None:
@@ -139,13 +92,12 @@ def print_quasars(setting: Setting, archives: Archives) -> None:
 
 
 def main() -> None:
-    """Print the three studies."""
+    """Print the two studies."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", type=Path, help="the folder of unfitted tables")
     parser.add_argument("folder", type=Path, help="where the archives are kept")
     args = parser.parse_args()
     setting = Setting(MODEL, args.tables, 0, np.random.default_rng(1))
-    print_continuum(setting)
     print_scatter()
     print_quasars(
         setting, Archives(args.folder, {"astro-sedpy": PACKAGES["astro-sedpy"]})

@@ -3,16 +3,18 @@
     python tools/scorecard.py FOLDER [PRESET ...]
     python tools/scorecard.py FOLDER [PRESET ...] --unfitted
 
-The first form takes the tables that calibrated2026 was fitted to, and the second takes
+The first form takes the tables that calibrated2027 was fitted to, and the second takes
 those that it was not. The scatter and the flux power are measured on sampled
 sightlines, so they owe nothing to the formulae of tools/fit_forest.py.
-docs/calibration.rst describes the rows and the tables.
+tools/forest_fit/README.rst describes the rows and the tables.
 """
 
 import argparse
 from pathlib import Path
 
+import numpy as np
 from astropy.table import Table
+from forest_fit.coverage import coverage
 from forest_fit.measurements import read_measurements
 from forest_fit.predictions import predict
 from forest_fit.scoring import Score, score
@@ -46,6 +48,9 @@ def print_scores(models: Models, options: argparse.Namespace) -> None:
                 print(f"  {tolerance.title}: not in this model")
                 continue
             print(f"  {row.summary()}", flush=True)
+            if kind == "paths":
+                for survey in row.by_set():
+                    print(f"    {survey.points['set'][0]}: {survey.offsets()}")
             if options.misses:
                 print_misses(row)
 
@@ -55,9 +60,18 @@ def print_predictions(models: Models, options: argparse.Namespace) -> None:
     rows = []
     for name, model in models.items():
         print(name)
+        members = igm.IGMTransmission.ensemble(name) if options.ensemble else ()
+        found = []
         for prediction in predict(model, options.folder, options.n, options.seed):
+            found.append(prediction)
             print(f"  {prediction.summary()}", flush=True)
             rows += [(prediction.name, name, *row) for row in prediction.binned()]
+        if members:
+            print("  Within the ensemble's 95% range, with their own errors:")
+            inside = dict(coverage(model, members, found, options.folder))
+            inside["All"] = np.concatenate([*inside.values()])
+            for quantity, each in inside.items():
+                print(f"    {quantity}: {each.sum()} of {each.size}")
     if options.save:
         table = Table(rows=rows, names=("quantity", "preset", "x", "offset", "error"))
         formats = {"x": ".3g", "offset": ".3f", "error": ".2f"}
@@ -78,11 +92,18 @@ def main() -> None:
     parser.add_argument(
         "--save", type=Path, help="with --unfitted, a CSV file for the binned offsets"
     )
+    parser.add_argument(
+        "--ensemble",
+        action="store_true",
+        help="with --unfitted, count the points within a resolved preset's ensemble",
+    )
     options = parser.parse_args()
     if options.n < 10:
         parser.error(f"-n must be at least 10, not {options.n}")
-    if options.misses if options.unfitted else options.save:
-        parser.error("--misses is for the fitted tables, and --save for --unfitted")
+    if options.misses if options.unfitted else options.save or options.ensemble:
+        parser.error("--save and --ensemble need --unfitted, and --misses excludes it")
+    if options.ensemble and not all(x.endswith("_resolved") for x in options.presets):
+        parser.error("--ensemble needs a resolved preset: calibrated2027_resolved")
     try:
         names = options.presets or igm.list_presets()
         models = {name: igm.IGMTransmission.preset(name) for name in names}

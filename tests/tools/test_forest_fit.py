@@ -1,4 +1,4 @@
-"""The tools that fit and score Calibrated2026, on tables made from a known forest."""
+"""The tools that fit and score Calibrated2027, on tables made from a known forest."""
 
 import re
 import runpy
@@ -11,6 +11,9 @@ import pytest
 from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
 from independent import only
+from scipy.integrate import quad
+from scipy.optimize import brentq
+from scipy.stats import norm
 
 import igmtrans as igm
 
@@ -18,8 +21,8 @@ TOOLS = Path(__file__).resolve().parents[2] / "tools"
 pytestmark = pytest.mark.skipif(not TOOLS.is_dir(), reason="needs the source tree")
 
 # Twice the usual number of damped systems, which the tools should notice.
-DAMPED = 2 * igm.Calibrated2026().damped
-TRUTH = only(igm.Calibrated2026(damped=DAMPED))
+DAMPED = 2 * igm.Calibrated2027().damped
+TRUTH = only(igm.Calibrated2027(damped=DAMPED))
 COSMOLOGY = FlatLambdaCDM(70, 0.3)
 
 
@@ -42,6 +45,16 @@ def tables():
     yield "mean_b", {"z": z + 0.8, "F": flux, "F_err": -0.1 * flux * np.log(flux)}
     path = TRUTH.mean_free_path(z, COSMOLOGY).value
     yield "mean_free_path", {"z": z, "mfp": path, "err": 0.1 * path}
+    # The observers' fit finds a path a few percent longer; the errors cover that too.
+    paths = {"sample": ["DESI"], "z": z[2:3], "mfp": path[2:3], "err": 0.2 * path[2:3]}
+    yield "continuum/paths", paths
+    # Three quasars, whose own spectrum is flat.
+    yield "unfitted/template_telfer2002", {"rest_A": [0, 2000], "f_over_f1450": [1, 1]}
+    spectra = {"z": [2.4] * 3}
+    for (blue, red), spread in {(700, 800): 0.3, (920, 970): 0.1}.items():
+        mean = TRUTH.window_transmission(2.4, [blue, red] * u.AA).value
+        spectra[f"f{blue}_{red}"] = mean * (1 + spread * np.array([-1, 0, 1]))
+    yield "continuum/spectra", spectra
     count = above(z, 17.5)
     yield "lls", {**spans, "dn_dz": count, "err": 0.1 * count}
     count = above(z, 20.3) * per_distance(z)
@@ -68,6 +81,7 @@ def tables():
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("measured")
     for name, columns in tables():
+        (folder / name).parent.mkdir(exist_ok=True)
         Table(columns).write(folder / f"{name}.csv")
     return folder
 
@@ -89,17 +103,68 @@ def test_fit_recovers_the_forest_and_predicts_what_was_left_out(
 ):
     # So few points cannot fix all the parameters.
     start = {"forest": 200, "limit": 0.4, "damped": 0.5, "damped_gamma": 2}
+    # Stacks would each need the mean of a new forest, which is slow.
+    without = ["--without-set", "spectra", "--without-z", 3.4, 3.6]
     monkeypatch.setattr("forest_fit.search.START", start)
-    text = run("fit_forest.py", folder, "--without-z", 3.4, 3.6)
+    text = run("fit_forest.py", folder, *without)
     damped = float(re.search(r" damped: float = (\S+)", text)[1])
     # The tables give it an error of 5% at each of five redshifts.
     assert damped == pytest.approx(DAMPED, rel=0.05)
     predicted = text.split("Left out, and so predicted:")[1]
-    assert re.findall(r"(\d+) of (\d+) within tolerance", predicted) == [("1", "1")] * 5
+    assert re.findall(r"(\d+) of (\d+) within tolerance", predicted) == [("1", "1")] * 7
+
+
+def test_members_spread_as_the_errors_and_the_shared_offset_say(
+    folder, monkeypatch, tmp_path
+):
+    monkeypatch.syspath_prepend(TOOLS)
+    from fit_forest import write_ensemble
+    from forest_fit import measurements, misfit, search
+
+    monkeypatch.setattr(search, "START", {"damped": 0.5})
+    points = {
+        "dla": misfit.fitted_points(measurements.read_measurements(folder))["dla"]
+    }
+    members = list(search.members(search.fit(points), points, 40, seed=1))
+    logs = np.log([member["damped"] / DAMPED for member in members])
+    # Six points of 5% and an offset of 10%. Forty members give it to 11% of itself.
+    assert logs.std(ddof=1) == pytest.approx(np.hypot(0.05 / 6**0.5, 0.1), rel=0.33)
+    assert abs(logs.mean()) < 0.05
+    write_ensemble(tmp_path / "members.py", members)
+    name, *rows = runpy.run_path(str(tmp_path / "members.py"))["TABLE"].split()
+    assert name == "damped"
+    assert np.array(rows, float) == pytest.approx(DAMPED * np.exp(logs), rel=1e-3)
+
+
+def test_the_observers_fit_recovers_the_path_of_its_own_form(monkeypatch):
+    monkeypatch.syspath_prepend(TOOLS)
+    from forest_fit.stacks import fitted_path
+
+    # Constant opacity per proper length, in a universe of matter, by quadrature.
+    def continuum(a):
+        return quad(lambda y: 200 * (a / y) ** 2.75 * y**-2.5, a, 5)[0]
+
+    rest = np.linspace(800, 911.76, 30)
+    x = rest / 911.76
+    stack = np.exp(-0.9 * x**3 - [continuum(5 * each) for each in x])
+    end = brentq(lambda a: continuum(a) - 1, 3, 5) - 1
+    expected = COSMOLOGY.lookback_distance(4) - COSMOLOGY.lookback_distance(end)
+    assert fitted_path(rest, stack, 4) == pytest.approx(expected.value, rel=1e-5)
+
+
+def test_the_range_of_an_ensemble_includes_the_errors(monkeypatch):
+    monkeypatch.syspath_prepend(TOOLS)
+    from forest_fit.coverage import Prediction, within_range
+
+    # A spread of 3 and errors of 4 make 5, so the range ends at 9.8.
+    members = norm.ppf((np.arange(200)[:, None] + 0.5) / 200, scale=3)
+    measured = np.array([-10, -9.6, 9.6, 10])
+    point = Prediction("", measured, measured, np.full(4, 4), measured)
+    assert within_range(point, members).tolist() == [False, True, True, False]
 
 
 def test_scorecard_finds_the_row_that_is_off(run, folder):
-    text = run("scorecard.py", folder, "calibrated2026_resolved", "-n", 20, "--misses")
+    text = run("scorecard.py", folder, "calibrated2027_resolved", "-n", 20, "--misses")
     # With fewer damped systems, ionising light goes further.
     assert float(re.search(r"Mean free path: .* measured (\S+)", text)[1]) > 1
     assert "Column densities: 3 of 3 within tolerance" in text
@@ -151,12 +216,25 @@ def unfitted():
     return folder
 
 
+def test_the_continuum_is_on_target(run, unfitted):
+    """The model was fitted to these tables, so this only guards the fit."""
+    from forest_fit import measurements, scoring
+
+    tables = measurements.read_measurements(unfitted.parent)
+    model = igm.IGMTransmission.preset("calibrated2027")
+    desi, _, worseck = scoring.score(model, "paths", tables, 0, 0).by_set()
+    assert abs(desi.ratio.mean() - 1) < 0.03
+    assert desi.rms < 0.06
+    for row in (worseck, scoring.score(model, "spectra", tables, 0, 0)):
+        assert np.all(abs(row.model - row.points["value"]) < 2 * row.points["up"])
+
+
 def test_the_manual_shows_what_the_scorecard_predicts(run, unfitted, tmp_path):
     path = tmp_path / "offsets.csv"
     run(
         "scorecard.py",
         unfitted,
-        "calibrated2026",
+        "calibrated2027",
         "--unfitted",
         "-n",
         400,
@@ -164,7 +242,7 @@ def test_the_manual_shows_what_the_scorecard_predicts(run, unfitted, tmp_path):
         path,
     )
     found, shown = Table.read(path), Table.read(TOOLS.parent / "docs/predictions.csv")
-    shown = shown[shown["preset"] == "calibrated2026_resolved"]
+    shown = shown[shown["preset"] == "calibrated2027_resolved"]
     # These are integrals, which the two forms of the model share.
     for quantity in ("Ly-beta depth, Fan", "Lyman continuum, 850-880 A"):
         offsets = [x["offset"][x["quantity"] == quantity] for x in (found, shown)]

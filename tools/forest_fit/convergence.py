@@ -17,7 +17,7 @@ _AT_ONCE = 200
 
 def differences(z: float, cgm: bool, n: int, seed: int) -> tuple[np.ndarray, ...]:
     """Return each window's mean transmission, the sample's excess, and its error."""
-    model = igm.IGMTransmission.preset("calibrated2026_resolved", cgm=cgm)
+    model = igm.IGMTransmission.preset("calibrated2027_resolved", cgm=cgm)
     rng, windows = np.random.default_rng(seed), WINDOWS * u.AA
     found = []
     for start in range(0, n, _AT_ONCE):

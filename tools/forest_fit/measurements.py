@@ -1,9 +1,11 @@
 """Read a folder of published measurements.
 
 Each table is a CSV file with a heading, named KIND_PAPER.csv, such as
-mean_becker2013.csv. The columns of each kind are listed in docs/calibration.rst.
+mean_becker2013.csv. README.rst, beside this file, lists the columns of each kind.
 """
 
+import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,20 @@ COSMOLOGY = FlatLambdaCDM(70, 0.3)
 COLUMN_REDSHIFT, STRETCH = 2.5, 0.1
 # Log column densities in cm^-2: Lyman-limit depths of 1 and 2, and damped systems.
 LOG_THICK, LOG_LIMIT, LOG_DAMPED = 17.2, 17.5, 20.3
+
+# The rest bin, in Å, to which stacked spectra are normalised.
+STACK_REFERENCE = (920, 970)
+# The quasars' own spectrum within a folder, and the error in its power of wavelength.
+_TEMPLATE, _TILT = "unfitted/template_telfer2002.csv", 0.3
+# The bluest rest wavelength in Å of each survey's fit to its stack at z. The other
+# paths are compared with the model's own mean free path.
+_BLUEST = {
+    "DESI": lambda z: max(800, 3600 / (1 + z)),
+    "SDSS_remeasured": lambda z: max(800, 3900 / (1 + z), 911.76 * (1 - 0.4 / (1 + z))),
+    "Worseck2014": lambda z: 850,
+}
+# The folder ``continuum`` holds the same quasars as these papers' paths.
+_SUPERSEDED = ["Prochaska2009", "OMeara2013", "Lusso2018", "Gao2025"]
 
 Measurements = dict[str, Table]
 
@@ -35,23 +51,38 @@ def read_measurements(folder: Path) -> Measurements:
 
     All but the single stretches also get ``value``, ``up`` and ``down`` (its errors).
     """
-    found: dict[str, list[Table]] = {kind: [] for kind in _READERS}
-    for path in sorted(Path(folder).glob("*.csv")):
-        kind = next((kind for kind in _READERS if path.stem.startswith(kind)), None)
+    folder = Path(folder)
+    readers = _READERS | {"spectra": partial(_spectra, template=folder / _TEMPLATE)}
+    found: dict[str, list[Table]] = {kind: [] for kind in readers}
+    for path in sorted([*folder.glob("*.csv"), *folder.glob("continuum/*.csv")]):
+        kind = next((kind for kind in readers if path.stem.startswith(kind)), None)
         if kind is None:
             raise ValueError(f"The name of {path} must start with one of {[*found]}.")
         table = Table.read(path, format="ascii.csv")
         try:
-            columns = _READERS[kind](table)
+            columns = readers[kind](table)
         except KeyError as missing:
             raise ValueError(f"{path} needs the column {missing}.") from None
         rows = Table({name: np.array(x, float) for name, x in columns.items()})
-        rows["set"] = path.stem
+        named = [name for name in ("paper", "sample") if name in table.colnames]
+        rows["set"] = np.array(table[named[0]]) if named else path.stem
         found[kind].append(rows)
     for kind, tables in found.items():
         if not tables:
             raise ValueError(f"{folder} has no table named {kind}*.csv.")
-    return {kind: vstack(tables) for kind, tables in found.items()}
+    return _sort_paths({kind: vstack(tables) for kind, tables in found.items()})
+
+
+def _sort_paths(measurements: Measurements) -> Measurements:
+    """Put the paths that need the observers' fit under ``paths``, with its range."""
+    every = vstack([measurements["mean_free_path"], measurements["paths"]])
+    every = every[~np.isin(every["set"], _SUPERSEDED)]
+    is_fitted = np.isin(every["set"], [*_BLUEST])
+    paths = every[is_fitted]
+    if unknown := set(measurements["paths"]["set"]) - set(_BLUEST):
+        raise ValueError(f"A path's sample must be in {[*_BLUEST]}, not {unknown}.")
+    paths["bluest"] = [_BLUEST[name](z) for name, z in paths.iterrows("set", "z")]
+    return measurements | {"mean_free_path": every[~is_fitted], "paths": paths}
 
 
 def _with_errors(table: Table, name: str, error: str = "err") -> dict[str, np.ndarray]:
@@ -89,6 +120,37 @@ def _free_path(table: Table) -> dict[str, np.ndarray]:
     return {"z": table["z"], **_with_errors(table, "mfp")}
 
 
+def _spectra(table: Table, template: Path) -> dict[str, np.ndarray]:
+    """Return a stack over its template in rest bins, relative to the reference bin.
+
+    The covariance of the values' logarithms is L Lᵀ, for the rows L of ``loadings``.
+    It is that of the mean of the spectra, and of a tilt of the template.
+    """
+    names = [name for name in table.colnames if re.fullmatch(r"f\d+_\d+", name)]
+    bins = [tuple(map(int, name[1:].split("_"))) for name in names]
+    # A prism blurs the limit, and redder bins hold the quasars' own emission lines.
+    bins = [*(each for each in bins if each[1] < 912), STACK_REFERENCE]
+    flux = np.array([table[f"f{blue}_{red}"] for blue, red in bins])
+    own = Table.read(template, format="ascii.csv")
+    rest = np.linspace(*np.transpose(bins), 201)
+    intrinsic = np.interp(rest, own["rest_A"], own["f_over_f1450"]).mean(axis=0)
+    stack, n = flux.mean(axis=1), len(table)
+    scatter = (flux / stack[:, None] - 1) / np.sqrt(n * (n - 1))
+    loadings = np.column_stack([scatter, _TILT * np.log(rest.mean(axis=0))])
+    loadings = loadings[:-1] - loadings[-1]
+    value = (stack / intrinsic)[:-1] / (stack / intrinsic)[-1]
+    error = value * np.linalg.norm(loadings, axis=1)
+    return {
+        "z": np.full(value.size, table["z"].mean()),
+        "blue": rest[0, :-1],
+        "red": rest[-1, :-1],
+        "value": value,
+        "up": error,
+        "down": error,
+        "loadings": loadings,
+    }
+
+
 def _limit_systems(table: Table) -> dict[str, np.ndarray]:
     """Return dN/dz of Lyman limit systems with an optical depth of 2 or more."""
     z = (table["z_lo"] + table["z_hi"]) / 2
@@ -116,6 +178,7 @@ def _columns(table: Table) -> dict[str, np.ndarray]:
 # A file is of the first kind that its name starts with.
 _READERS = {
     "mean_free_path": _free_path,
+    "paths": _free_path,
     "mean": _mean,
     "sightlines": _stretches,
     "power": _power,

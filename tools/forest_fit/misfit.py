@@ -14,6 +14,7 @@ from .measurements import (
     Measurements,
     kirkman_depth,
 )
+from .stacks import stack_paths, stack_ratios
 from .stretch_scatter import relative_scatter
 from .theory import Theory
 from .tolerances import relative_miss, scored
@@ -27,18 +28,25 @@ class _Weighting(NamedTuple):
     weight: float
     # The weight of what a point's miss exceeds its tolerance by.
     miss_cost: float
+    # The fractional error that all the points of one data set are assumed to share.
+    shared: float
 
 
 # The weights favour what colours depend on.
 _WEIGHTINGS = {
-    "mean": _Weighting(0.01, 1.0, 25),
-    "sightlines": _Weighting(0.03, 2.0, 0),
-    "power": _Weighting(0.05, 0.6, 0),
-    "mean_free_path": _Weighting(0.06, 1.5, 20),
-    "lls": _Weighting(0.05, 1.5, 20),
-    "dla": _Weighting(0.05, 2.0, 20),
-    "columns": _Weighting(0.2, 1.5, 20),
+    "mean": _Weighting(0.01, 1.0, 25, 0.03),
+    "sightlines": _Weighting(0.03, 2.0, 0, 0.05),
+    "power": _Weighting(0.05, 0.6, 0, 0.05),
+    "mean_free_path": _Weighting(0.06, 1.5, 20, 0.15),
+    "paths": _Weighting(0.06, 1.5, 20, 0.15),
+    # What these share is the tilt in their covariance.
+    "spectra": _Weighting(0.03, 1.5, 0, 0),
+    "lls": _Weighting(0.05, 1.5, 20, 0.1),
+    "dla": _Weighting(0.05, 2.0, 20, 0.1),
+    "columns": _Weighting(0.2, 1.5, 20, 0.2),
 }
+# The data sets that share less than others of their kind.
+_SHARED = {"DESI": 0.07, "SDSS_remeasured": 0.07}
 # A miss starts to cost at this share of its tolerance.
 _MARGIN = 0.9
 # No smooth curve meets both Becker et al.'s depth here and Bosman et al.'s at z = 5.
@@ -83,6 +91,10 @@ def predict(theory: Theory, kind: str, table: Table) -> np.ndarray:
         values = theory.power(z, np.array(table["k"]))
     elif kind == "mean_free_path":
         values = theory.mean_free_path(z)
+    elif kind == "paths":
+        values = stack_paths(theory.model, table)
+    elif kind == "spectra":
+        values = stack_ratios(theory.model, table)
     elif kind == "columns":
         edges = np.array(table["low"]), np.array(table["high"])
         values = 10 ** theory.log_density(COLUMN_REDSHIFT, *edges)
@@ -91,19 +103,42 @@ def predict(theory: Theory, kind: str, table: Table) -> np.ndarray:
     return values[None]
 
 
-def residuals(theory: Theory, kind: str, table: Table) -> np.ndarray:
-    """Return the weighted misfits of one kind of point, then the costs of misses."""
+def residuals(kind: str, table: Table, versions: np.ndarray) -> np.ndarray:
+    """Return each point's weighted misfit, for the `versions` that `predict` gives."""
     value, up, down, weight = (
         np.array(table[name]) for name in ("value", "up", "down", "weight")
     )
-    versions = predict(theory, kind, table)
-    miss = np.log(versions.mean(axis=0) / value)
+    miss, floor = np.log(versions.mean(axis=0) / value), _WEIGHTINGS[kind].floor
+    if "loadings" in table.colnames:
+        loadings = np.array(table["loadings"])
+        covariance = loadings @ loadings.T + floor**2 * np.eye(miss.size)
+        return weight * np.linalg.solve(np.linalg.cholesky(covariance), miss)
     error = np.where(miss > 0, np.log1p(up / value), down / value)
-    found = [weight * miss / np.hypot(error, _WEIGHTINGS[kind].floor)]
+    return weight * miss / np.hypot(error, floor)
+
+
+def penalties(kind: str, table: Table, versions: np.ndarray) -> np.ndarray:
+    """Return the cost of each scored point's miss of its tolerance, in each version."""
     aimed = scored(kind, table)
     if kind == "mean":
         aimed &= np.array(table["z"]) != _CONFLICTING_REDSHIFT
-    for model in versions:
-        excess = np.maximum(relative_miss(kind, table, model) - _MARGIN, 0)
-        found.append(_WEIGHTINGS[kind].miss_cost * excess[aimed])
-    return np.concatenate(found)
+    misses = np.concatenate([relative_miss(kind, table, x)[aimed] for x in versions])
+    return _WEIGHTINGS[kind].miss_cost * np.maximum(misses - _MARGIN, 0)
+
+
+def perturbed(points: Measurements, rng: np.random.Generator) -> Measurements:
+    """Return the points, moved by their own errors and by an offset for each set."""
+    moved = {kind: table.copy() for kind, table in points.items()}
+    for kind, table in moved.items():
+        if "loadings" in table.colnames:
+            loadings = np.array(table["loadings"])
+            shift = loadings @ rng.standard_normal(loadings.shape[1])
+        else:
+            value, up, down = (np.array(table[x]) for x in ("value", "up", "down"))
+            shift = rng.normal(0, (np.log1p(up / value) + down / value) / 2)
+        for name in np.unique(table["set"]):
+            shared = _SHARED.get(name, _WEIGHTINGS[kind].shared)
+            shift[table["set"] == name] += rng.normal(0, shared)
+        for name in ("value", "up", "down"):
+            table[name] *= np.exp(shift)
+    return moved

@@ -2,7 +2,7 @@
 
 Each function of `COMPARISONS` reads one or two CSV tables, and measures the model as
 their authors measured the sky.
-docs/calibration.rst describes the comparisons and the tables' columns.
+README.rst, beside this file, describes the comparisons and the tables' columns.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,8 +15,9 @@ from astropy.table import Table
 
 import igmtrans as igm
 
-from .measurements import LOG_DAMPED, LOG_THICK, STRETCH
+from .measurements import COSMOLOGY, LOG_DAMPED, LOG_THICK, STRETCH
 from .scoring import is_resolved, sampled_flux, sampled_power
+from .theory import Theory
 
 _LYMAN_ALPHA, _LYMAN_BETA = 1215.67, 1025.72  # Å
 # The rest wavelengths, in Å, at which a source is seen through the Ly-beta forest.
@@ -30,12 +31,20 @@ _MOST_BINS = 6
 
 
 class Setting(NamedTuple):
-    """A model, the folder of tables, and how to draw sightlines at each redshift."""
+    """A model, the folder of tables, and how to draw sightlines at each redshift.
+
+    If `n` is None, the nearest closed form of a calibrated forest stands for them.
+    """
 
     model: igm.IGMTransmission
     folder: Path
-    n: int
+    n: int | None
     rng: np.random.Generator
+
+    @property
+    def theory(self) -> Theory:
+        """The closed forms."""
+        return Theory(self.model.absorbers)
 
     def table(self, name: str) -> Table:
         """Return the table NAME.csv."""
@@ -98,7 +107,10 @@ def _flux_power(
         (z >= redshifts[0]) & (z <= redshifts[1]) & (k > 0.0012) & (k < 0.051)
     ]
     z, k = np.array(table["z"]), np.array(table["k_s_per_km"])
-    power = sampled_power(setting.model, z, k, setting.n, setting.rng)
+    if setting.n is None:
+        power = setting.theory.power(z, k)
+    else:
+        power = sampled_power(setting.model, z, k, setting.n, setting.rng)
     yield Prediction(name, table[x], table["P_km_per_s"], table["err_km_per_s"], power)
 
 
@@ -129,8 +141,12 @@ def scatter(setting: Setting) -> Iterator[Prediction]:
         resampled = np.random.default_rng(0).choice(measured, (1000, measured.size))
         # The mean flux falls across a bin, which adds to the measured scatter.
         redshifts = np.quantile(table["z"][inside], [0.1, 0.3, 0.5, 0.7, 0.9])
-        drawn = [sampled_flux(model, x, length, n // 5, rng) for x in redshifts]
-        found = _relative_scatter(np.concatenate(drawn))
+        if n is None:
+            interval = length / COSMOLOGY.hubble_distance * COSMOLOGY.efunc(z)
+            found = setting.theory.scatter(np.array([z]), float(interval))[0]
+        else:
+            drawn = [sampled_flux(model, x, length, n // 5, rng) for x in redshifts]
+            found = _relative_scatter(np.concatenate(drawn))
         error = _relative_scatter(resampled).std()
         rows.append((z, _relative_scatter(measured), error, found))
     yield Prediction("Scatter of F, Yang", *np.transpose(rows))
@@ -146,11 +162,14 @@ def lyman_alpha_depth(setting: Setting) -> Iterator[Prediction]:
     if not is_resolved(model):
         return
     table = setting.table("mean_fg2008")
-    flux = [
-        sampled_flux(model, z, STRETCH, n, rng, LOG_THICK).mean() for z in table["z"]
-    ]
+    z = np.array(table["z"])
+    if n is None:
+        found = setting.theory.depth(z, LOG_THICK)
+    else:
+        flux = [sampled_flux(model, x, STRETCH, n, rng, LOG_THICK).mean() for x in z]
+        found = -np.log(flux)
     name = "Ly-alpha depth, Faucher-Giguere"
-    yield Prediction(name, table["z"], table["tau"], table["tau_err"], -np.log(flux))
+    yield Prediction(name, z, table["tau"], table["tau_err"], found)
 
 
 def _source_behind(z_beta: np.ndarray) -> np.ndarray:
@@ -162,6 +181,8 @@ def _beta_transmission_without_dlas(setting: Setting, z_beta: float) -> float:
     """Return the mean transmission of the window, where no DLA has a line in it."""
     model, _, n, rng = setting
     z_source = _source_behind(z_beta)
+    if n is None:
+        return model.window_transmission(z_source, _BETA_WINDOW * u.AA).value
     low, high = _BETA_WINDOW * (1 + z_source)
     kept = []
     for start in range(0, n, _SIGHTLINES_AT_ONCE):
@@ -251,7 +272,8 @@ def quasar_colors(setting: Setting) -> Iterator[Prediction]:
     model = model.broadband() if is_resolved(model) else model
     photometer = igm.Photometer(igm.quasar(), bands, model=model)
     results = {
-        z: photometer.simulate(z, n, rng=rng) for z in np.unique(table["z_median"])
+        z: photometer.simulate(z, n, rng=rng) if n else photometer.observe_mean(z)
+        for z in np.unique(table["z_median"])
     }
     for color in ("u-g", "g-r", "r-i"):
         rows = table[table["color"] == color]
@@ -275,11 +297,11 @@ COMPARISONS: list[Callable[[Setting], Iterator[Prediction]]] = [
 
 
 def predict(
-    model: igm.IGMTransmission, folder: Path, n: int, seed: int
+    model: igm.IGMTransmission, folder: Path, n: int | None, seed: int
 ) -> Iterator[Prediction]:
     """Yield every comparison that the model has the quantity for.
 
-    Where sightlines are needed, `n` are drawn at each redshift.
+    Where sightlines are needed, `n` are drawn at each redshift; see `Setting`.
     """
     for comparison in COMPARISONS:
         yield from comparison(Setting(model, folder, n, np.random.default_rng(seed)))

@@ -17,6 +17,7 @@ from .measurements import (
     Measurements,
     distance_per_redshift,
 )
+from .stacks import stack_paths, stack_ratios
 from .tolerances import TOLERANCES, relative_miss, scored
 
 # Hydrogen's cross-section at the Lyman limit, in cm^2.
@@ -48,14 +49,24 @@ class Score(NamedTuple):
         """The root mean square of the fractional difference."""
         return float(np.sqrt(np.mean((self.ratio - 1) ** 2)))
 
+    def by_set(self) -> list["Score"]:
+        """Return the score of each data set alone."""
+        names = np.array(self.points["set"])
+        each = names == np.unique(names)[:, None]
+        return [Score(self.kind, self.points[rows], self.model[rows]) for rows in each]
+
+    def offsets(self) -> str:
+        """Return the range, mean and r.m.s. of the model over the measurements."""
+        return (
+            f"model over measured {self.ratio.min():.2f} to {self.ratio.max():.2f}, "
+            f"mean {self.ratio.mean():.3f}, r.m.s. {self.rms:.1%}"
+        )
+
     def summary(self) -> str:
         """Return the row as a line of text."""
-        total, missed = len(self.points), np.count_nonzero(self.missed)
-        text = (
-            f"{total - missed} of {total} within tolerance; model over measured "
-            f"{self.ratio.min():.2f} to {self.ratio.max():.2f}, r.m.s. {self.rms:.1%}"
-        )
-        return f"{TOLERANCES[self.kind].title}: {text}"
+        title, total = TOLERANCES[self.kind].title, len(self.points)
+        within = total - np.count_nonzero(self.missed)
+        return f"{title}: {within} of {total} within tolerance; {self.offsets()}"
 
 
 def score(
@@ -71,6 +82,10 @@ def score(
         return Score(kind, points, model.lyman_alpha_depth(z).value)
     if kind == "mean_free_path":
         return Score(kind, points, model.mean_free_path(z, COSMOLOGY).value)
+    if kind == "paths":
+        return Score(kind, points, stack_paths(model, points))
+    if kind == "spectra":
+        return Score(kind, points, stack_ratios(model, points))
     if model.absorbers is None:
         return None
     if kind == "lls":

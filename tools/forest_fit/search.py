@@ -1,14 +1,17 @@
-"""Find the parameters of `Calibrated2026` that come closest to some measurements."""
+"""Find the parameters of `Calibrated2027` that come closest to some measurements."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 
-from igmtrans import Calibrated2026
+from igmtrans import Calibrated2027
 from igmtrans._forest.calibrated import RANGES, VELOCITY_RANGES
 
 from .measurements import Measurements
-from .misfit import residuals
+from .misfit import penalties, perturbed, predict, residuals
 from .theory import Theory
 
 # Round first guesses, so that a fit owes nothing to the values that it replaces.
@@ -36,29 +39,105 @@ START = {
     "doppler": 22,
     "clump_width": 300,
 }
+# The step of a derivative, as a share of the first guess. A stack is computed in single
+# precision, so it cannot be much smaller.
+_STEP = 1e-3
+# The search for a member ends when a step promises to gain less than this in χ².
+_SETTLED, _MOST_STEPS = 1.0, 20
+
+Values = dict[str, float]
 
 
-def forest_with(values: dict[str, float]) -> Calibrated2026:
+class Fit(NamedTuple):
+    """The best values and their formal errors, with velocities in km/s.
+
+    `slopes` holds the derivatives of `residuals`, with a column for each parameter.
+    """
+
+    values: Values
+    errors: Values
+    slopes: np.ndarray
+
+
+def forest_with(values: Values) -> Calibrated2027:
     """Return the forest with some parameters, whose velocities are in km/s."""
     units = dict.fromkeys(VELOCITY_RANGES, u.km / u.s)
-    return Calibrated2026(
+    return Calibrated2027(
         **{name: x * units.get(name, 1) for name, x in values.items()}
     )
 
 
-def fit(points: Measurements) -> tuple[dict[str, float], dict[str, float]]:
-    """Return the best value of each parameter, and its formal error."""
+def _named(x: np.ndarray) -> Values:
+    return dict(zip(START, x.tolist(), strict=True))
+
+
+def _bounds() -> np.ndarray:
+    return np.transpose([(RANGES | VELOCITY_RANGES)[name] for name in START])
+
+
+def _misfits(x: np.ndarray, points: Measurements) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `residuals` and the `penalties` of all the points."""
+    theory = Theory(forest_with(_named(x)))
+    each = [(*pair, predict(theory, *pair)) for pair in points.items()]
+    return (
+        np.concatenate([residuals(*kind) for kind in each]),
+        np.concatenate([penalties(*kind) for kind in each]),
+    )
+
+
+def fit(points: Measurements, start: Values | None = None) -> Fit:
+    """Return the fit to some points, from `START` or from a `start` nearer to it."""
+    scale = np.array([*START.values()], float)
+    first = np.array([(start or START)[name] for name in START], float)
 
     def misfit(x: np.ndarray) -> np.ndarray:
-        theory = Theory(forest_with(dict(zip(START, x.tolist(), strict=True))))
-        return np.concatenate([residuals(theory, *each) for each in points.items()])
+        return np.concatenate(_misfits(x, points))
 
-    start = np.array([*START.values()], float)
-    least, most = np.transpose([(RANGES | VELOCITY_RANGES)[name] for name in START])
-    best = least_squares(
-        misfit, start, bounds=(least, most), x_scale=start, diff_step=1e-5, ftol=1e-4
-    )
-    scaled = best.jac * start
-    errors = start * np.sqrt(np.diag(np.linalg.pinv(scaled.T @ scaled)))
-    values = dict(zip(START, best.x.tolist(), strict=True))
-    return values, dict(zip(START, errors.tolist(), strict=True))
+    def slopes(x: np.ndarray) -> np.ndarray:
+        steps = _STEP * scale * np.where(x + _STEP * scale > _bounds()[1], -1, 1)
+        here = misfit(x)
+        return (
+            np.transpose([misfit(x + step) - here for step in np.diag(steps)]) / steps
+        )
+
+    best = least_squares(misfit, first, slopes, _bounds(), x_scale=scale, ftol=1e-4)
+    scaled = best.jac * scale
+    errors = scale * np.sqrt(np.diag(np.linalg.pinv(scaled.T @ scaled)))
+    count = sum(map(len, points.values()))
+    return Fit(_named(best.x), _named(errors), best.jac[:count])
+
+
+def members(best: Fit, points: Measurements, n: int, seed: int) -> Iterator[Values]:
+    """Yield `n` fits to the points, each time `perturbed` afresh.
+
+    A member answers the perturbation alone: the best fit's residuals are subtracted
+    from its own. That keeps the pull of the penalties as it is at the best fit, where
+    they would otherwise tie a member to the noise of single points.
+    """
+    at_best = _misfits(np.array([*best.values.values()]), points)[0]
+    for rng in np.random.default_rng(seed).spawn(n):
+        yield _refit(best, perturbed(points, rng), at_best)
+
+
+def _refit(best: Fit, points: Measurements, target: np.ndarray) -> Values:
+    """Return the values whose residuals are nearest to `target`, by Broyden's method.
+
+    It starts from the best fit's derivatives, and corrects them with each step.
+    """
+    x, scale = (np.array([*each.values()], float) for each in (best.values, START))
+    slopes, reach = best.slopes * scale, 1.0
+    misfit = _misfits(x, points)[0] - target
+    for _ in range(_MOST_STEPS):
+        room = tuple((_bounds() - x) / scale)
+        linear = lsq_linear(slopes, -misfit, room, method="bvls")
+        if misfit @ misfit - 2 * linear.cost < _SETTLED:
+            break
+        step = reach * linear.x
+        trial = np.clip(x + step * scale, *_bounds())
+        found = _misfits(trial, points)[0] - target
+        slopes += np.outer(found - misfit - slopes @ step, step) / (step @ step)
+        if found @ found < misfit @ misfit:
+            x, misfit, reach = trial, found, min(2 * reach, 1)
+        else:
+            reach /= 2
+    return _named(x)

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from igmtrans import Calibrated2026
+from igmtrans import Calibrated2027, IGMTransmission
 from igmtrans._forest.base import table_of
 from igmtrans._forest.kernels import cross_section
 from igmtrans._forest.lattice import BIN_VELOCITY, LYMAN_ALPHA
@@ -60,9 +60,9 @@ _profiles_of = lru_cache(maxsize=4)(_LineProfiles)
 class Theory:
     """The statistics of a forest, as functions of redshift."""
 
-    def __init__(self, forest: Calibrated2026) -> None:
+    def __init__(self, forest: Calibrated2027) -> None:
         self._forest, self._table = forest, table_of(forest)
-        self._clustering = self._table.clustering
+        self._clustering, self.model = self._table.clustering, IGMTransmission(forest)
         # Unrounded, so that the fit can find its slope.
         self._clump_steps = forest.clump_width.value / _STEP
 
@@ -180,7 +180,8 @@ class Theory:
         """
         parts, weights = gauss(np.array([0.0, 1.0]), 4)
         gas = ((1 + z[:, None]) * np.exp(-drop[:, None] * parts) - 1).ravel()
-        section = LIMIT_CROSS_SECTION * np.exp(-3 * drop[:, None] * (1 - parts))
+        power = self._forest.continuum_power
+        section = LIMIT_CROSS_SECTION * np.exp(-power * drop[:, None] * (1 - parts))
         removed = -np.expm1(-section.reshape(-1, 1) * _COLUMNS)
         unclustered, clumps, content = self._split(gas, np.inf)
         clump_depth = (content * removed[:, _THIN]).sum(axis=1)

@@ -20,6 +20,8 @@ TOLERANCES = {
     "sightlines": Tolerance("Scatter of F", (5.0, 5.9), 0.25, 0),
     "power": Tolerance("Flux power", (2.4, 4.4), 0.25, 0),
     "mean_free_path": Tolerance("Mean free path", (2.4, 6.0), 0.25),
+    "paths": Tolerance("Paths fitted to stacks", (2.4, 6.0), 0.25),
+    "spectra": Tolerance("Stacked spectra", (0, np.inf), 0),
     "lls": Tolerance("Lyman limit systems", (0.5, 5.1), 0.25),
     "dla": Tolerance("Damped systems", (0.5, 5.0), 0.25),
     "columns": Tolerance("Column densities", (0, np.inf), 10**0.3 - 1),
