@@ -12,7 +12,7 @@ from astropy.table import Table
 import igmtrans as igm
 
 STYLES = {
-    "calibrated2026_resolved": {"color": "#0072B2", "lw": 2},
+    "calibrated2027_resolved": {"color": "#0072B2", "lw": 2},
     "inoue2014_resolved": {"color": "#D55E00", "ls": "--"},
     "harrison2011": {"color": "#009E73", "ls": ":"},
 }
@@ -22,7 +22,7 @@ POINTS = {"color": "k", "ls": "none", "ms": 5, "mfc": "w", "zorder": 3}
 
 
 def _measured(ax, papers):
-    for (paper, rows), marker in zip(papers.items(), "os^Dv", strict=False):
+    for (paper, rows), marker in zip(papers.items(), "osP^Dv", strict=False):
         z, value, up, down = np.transpose(rows)
         ax.errorbar(z, value, [down, up], marker=marker, label=paper, **POINTS)
 

@@ -1,7 +1,7 @@
 """A few published measurements of the IGM, for the manual's plots and for the tests.
 
-Calibrated2026 was fitted to the tables that these come from. docs/citing.rst has
-the full references. Errors are one standard deviation.
+The calibrated forests were fitted to these quantities. docs/citing.rst has the
+full references. Errors are one standard deviation.
 """
 
 # Redshift, mean Ly-alpha transmission, and its error.
@@ -53,6 +53,7 @@ POWER = {
 MEAN_FREE_PATH = {
     "Lusso et al. 2018": [(2.44, 213.8, 28, 28)],
     "Fumagalli et al. 2013": [(3.0, 100, 29, 29)],
+    "Gao et al. 2025": [(3.217, 66.1, 3.5, 3.5), (3.898, 35.4, 1.8, 1.8)],
     "Prochaska et al. 2009": [(3.73, 52.8, 5.7, 5.7), (4.22, 28.1, 2.9, 2.9)],
     "Worseck et al. 2014": [(4.86, 15.1, 1.8, 1.8)],
     "Zhu et al. 2023": [

@@ -1,7 +1,7 @@
-"""Calibrated2026 against published figures, and against its own sightlines.
+"""The calibrated forests against published figures, and against their own sightlines.
 
-The model was fitted to the tables that the figures come from. So these tests guard the
-fit, with the scorecard's targets, and do not show that it predicts.
+They were fitted to the tables that the figures come from. So these tests guard the
+fit, with the scorecard's targets, and do not show that they predict.
 """
 
 import dataclasses
@@ -23,8 +23,10 @@ import igmtrans as igm
 from igmtrans._forest.calibrated import RANGES, VELOCITY_RANGES
 from igmtrans._values import describe, rebuild
 
-MODEL = igm.IGMTransmission.preset("calibrated2026_resolved")
-WITH_GAS = igm.IGMTransmission.preset("calibrated2026_resolved", cgm=True)
+preset = igm.IGMTransmission.preset
+MODEL, OLDER = preset("calibrated2027_resolved"), preset("calibrated2026_resolved")
+WITH_GAS = preset("calibrated2027_resolved", cgm=True)
+BOTH = pytest.mark.parametrize("model", [MODEL, OLDER], ids=["2027", "2026"])
 COSMOLOGY = FlatLambdaCDM(70, 0.3)
 C, CROSS_SECTION, LIMIT = 299792.458, 6.3e-18, 911.8
 
@@ -43,33 +45,31 @@ def assert_mean_is(values, expected):
     assert abs(np.mean(values) - expected) < 3.5 * error
 
 
-@pytest.mark.parametrize(("z", "flux", "error"), rows_of(cited.MEAN_FLUX))
-def test_lyman_alpha_depth(z, flux, error):
-    found = MODEL.lyman_alpha_depth(z).value
-    assert_on_target(found, -np.log(flux), error / flux, error / flux, 0.05)
-
-
-def test_local_forest_follows_kirkman_2007():
+@BOTH
+def test_lyman_alpha_depth(model):
+    for z, flux, error in rows_of(cited.MEAN_FLUX):
+        found = model.lyman_alpha_depth(z).value
+        assert_on_target(found, -np.log(flux), error / flux, error / flux, 0.05)
+    # The local forest of Kirkman et al. 2007.
     z = np.array([0.1, 0.5, 1.0])
-    absorbed = -np.expm1(-MODEL.lyman_alpha_depth(z).value)
+    absorbed = -np.expm1(-model.lyman_alpha_depth(z).value)
     assert_allclose(absorbed, 0.037 * ((1 + z) / 2) ** 1.01, rtol=0.1)
 
 
-@pytest.mark.parametrize(("z", "path", "up", "down"), rows_of(cited.MEAN_FREE_PATH))
-def test_mean_free_path(z, path, up, down):
-    assert_on_target(MODEL.mean_free_path(z, COSMOLOGY).value, path, up, down, 0.25)
+@BOTH
+def test_mean_free_path(model):
+    for z, *measured in rows_of(cited.MEAN_FREE_PATH):
+        assert_on_target(model.mean_free_path(z, COSMOLOGY).value, *measured, 0.25)
 
 
-@pytest.mark.parametrize(("z", "count", "up", "down"), rows_of(cited.LIMIT_SYSTEMS))
-def test_lyman_limit_systems(z, count, up, down):
-    assert_on_target(MODEL.lls_incidence(z, tau_min=2).value, count, up, down, 0.25)
-
-
-@pytest.mark.parametrize(("z", "count", "error"), cited.DAMPED_SYSTEMS)
-def test_damped_systems(z, count, error):
-    per_redshift = MODEL.lls_incidence(z, tau_min=CROSS_SECTION * 10**20.3).value
-    found = per_redshift * COSMOLOGY.efunc(z) / (1 + z) ** 2
-    assert_on_target(found, count, error, error, 0.25)
+@BOTH
+def test_lyman_limit_and_damped_systems(model):
+    for z, *measured in rows_of(cited.LIMIT_SYSTEMS):
+        assert_on_target(model.lls_incidence(z, tau_min=2).value, *measured, 0.25)
+    for z, count, error in cited.DAMPED_SYSTEMS:
+        per_redshift = model.lls_incidence(z, tau_min=CROSS_SECTION * 10**20.3).value
+        found = per_redshift * COSMOLOGY.efunc(z) / (1 + z) ** 2
+        assert_on_target(found, count, error, error, 0.25)
 
 
 @pytest.mark.parametrize("z", cited.POWER)
@@ -81,7 +81,7 @@ def test_flux_power(z):
 
 def test_without_clumps_the_large_scales_have_too_little_power():
     k, power, _ = cited.POWER[3][0]
-    even = only(igm.Calibrated2026(clump_share=0))
+    even = only(igm.Calibrated2027(clump_share=0))
     found = igm.flux_power(even, 3, k * u.s / u.km, n=200, rng=1, bin_width=0.3)
     assert found.value < 0.75 * power
 
@@ -111,7 +111,10 @@ def test_sampled_mean_is_the_stated_mean(model, z, n):
 def continuum_depths(sightlines, z):
     """Return each sightline's depth for light that reaches the Lyman limit at `z`."""
     return np.array(
-        [np.sum(x.tau * ((1 + z) / (1 + x.z)) ** 3, where=x.z > z) for x in sightlines]
+        [
+            np.sum(x.tau * ((1 + z) / (1 + x.z)) ** 2.75, where=x.z > z)
+            for x in sightlines
+        ]
     )
 
 
@@ -161,7 +164,7 @@ def test_circumgalactic_gas_adds_its_continuum():
     wave = 890 * 4
 
     def removed(column, z):
-        return -np.expm1(-column * CROSS_SECTION * (wave / (LIMIT * (1 + z))) ** 3)
+        return -np.expm1(-column * CROSS_SECTION * (wave / (LIMIT * (1 + z))) ** 2.75)
 
     bare, full = (x.effective_optical_depth(wave * u.AA, 3) for x in (MODEL, WITH_GAS))
     assert (full - bare).value == pytest.approx(steidel_gas(3, removed), rel=0.01)
@@ -184,13 +187,14 @@ def test_circumgalactic_gas_adds_its_absorbers_near_the_source_alone():
     assert abs(far.mean()) < 0.1 * near.mean()
 
 
-def test_the_forest_turns_opaque_smoothly():
+@BOTH
+def test_the_forest_turns_opaque_smoothly(model):
     z = np.arange(5, 9.01, 0.1)
-    depth = MODEL.lyman_alpha_depth(z).value
+    depth = model.lyman_alpha_depth(z).value
     growth = np.diff(np.log(depth))
     assert np.all((growth > 0) & (growth < 0.12))
     assert np.abs(np.diff(growth)).max() < 0.025
-    assert np.all(MODEL.lyman_alpha_depth([7, 8, 20]).value > [10, 15, 15])
+    assert np.all(model.lyman_alpha_depth([7, 8, 20]).value > [10, 15, 15])
 
 
 @pytest.mark.parametrize("z", [7, 10, 20])
@@ -220,19 +224,50 @@ def test_a_velocity_needs_its_unit():
         igm.Calibrated2026(clump_width=300)
 
 
-def test_repr_has_only_what_was_changed():
-    assert repr(igm.Calibrated2026()) == "Calibrated2026()"
-    forest = igm.Calibrated2026(doppler=25e3 * u.m / u.s, cgm=True)
-    assert repr(forest) == "Calibrated2026(doppler='25.0 km / s', cgm=True)"
-    assert eval(repr(forest), vars(igm).copy()) == forest
+@pytest.mark.parametrize("kind", [igm.Calibrated2026, igm.Calibrated2027])
+def test_repr_has_only_what_was_changed(kind):
+    assert repr(kind()) == f"{kind.__name__}()"
+    forest = kind(doppler=25e3 * u.m / u.s, cgm=True)
+    assert repr(forest) == f"{kind.__name__}(doppler='25.0 km / s', cgm=True)"
+    assert eval(repr(forest), {kind.__name__: kind}) == forest
 
 
-@pytest.mark.parametrize("name", ["calibrated2026", "calibrated2026_resolved"])
-def test_saved_record_has_every_parameter(name, tmp_path):
-    model = igm.IGMTransmission.preset(name)
+@pytest.mark.parametrize("form", ["", "_resolved"])
+@pytest.mark.parametrize("year", [2026, 2027])
+def test_saved_record_has_every_parameter(year, form, tmp_path):
+    model = preset(f"calibrated{year}{form}")
     model.sample(1, 2, rng=1).write(tmp_path / "lines.ecsv")
-    record = igm.Sightlines.read(tmp_path / "lines.ecsv").meta["distribution"]
+    lines = igm.Sightlines.read(tmp_path / "lines.ecsv")
+    record = lines.meta["distribution"]
     for field in dataclasses.fields(igm.Calibrated2026):
         assert f'"{field.name}":' in json.dumps(record)
     assert record == describe(model.absorbers)
     assert rebuild(record) == model.absorbers
+    assert lines.model == model
+
+
+def test_the_members_of_the_ensemble_scatter_about_the_fit():
+    members = igm.IGMTransmission.ensemble("calibrated2027_resolved", cgm=True)
+    assert len(set(members)) == len(members) >= 32
+    for member in members:
+        assert member.absorbers.cgm
+        assert member.extra == (igm.Helium(member.absorbers),)
+    for z, tau in [(3, 2), (4, 2), (3, 1000)]:
+        counts = np.log([x.lls_incidence(z, tau).value for x in members])
+        assert_mean_is(counts, np.log(MODEL.lls_incidence(z, tau).value))
+        # Each survey of counts is given an offset of 10%, and there are a few.
+        assert 0.03 < counts.std() < 0.2
+
+
+def test_a_given_parameter_holds_in_every_member():
+    members = igm.IGMTransmission.ensemble("calibrated2027", limit=1, helium=False)
+    assert {(x.absorbers.forest.limit, x.extra) for x in members} == {(1, ())}
+
+
+def test_what_a_preset_lacks_is_refused_with_advice():
+    with pytest.raises(ValueError, match=r"no ensemble\. Use 'calibrated2027'"):
+        igm.IGMTransmission.ensemble("calibrated2026")
+    with pytest.raises(TypeError, match=r"use IGMTransmission\(absorbers\)"):
+        preset("calibrated2026", absorbers=igm.Meiksin2006())
+    with pytest.raises(TypeError, match=r"no parameter 'limits'.* limit, "):
+        igm.IGMTransmission.ensemble("calibrated2027", limits=1)
