@@ -22,7 +22,7 @@ from filter_sources import Source, sources
 DATA = Path(__file__).resolve().parents[1] / "igmtrans" / "data"
 
 # Filters with these prefixes have thousands of rows, and would overfill the wheel.
-SINGLE_PRECISION = ("niriss", "vista", "acs_f475w", "acs_f555w", "acs_f625w")
+SINGLE_PRECISION = ("vista", "acs_f475w", "acs_f555w", "acs_f625w")
 
 BPASS_METALLICITIES = {"002": 0.002, "008": 0.008}
 BPASS_AGES = 31  # log age 6.0 to 9.0

@@ -21,10 +21,13 @@ MEMBER = {
     "astro-sedpy": "sedpy/data/filters/{}.par",
     "speclite": "speclite/data/filters/{}.ecsv",
     "svo_filters": "svo_filters/data/filters/{}",
+    "mirage": "mirage/config/{}_niriss_throughput1.txt",
+    "unagi": "unagi/data/filters/{}",
 }
 _HEWETT = "Hewett et al. 2006, MNRAS 367, 454"
 _DOI = "Doi et al. 2010, AJ 139, 1628"
 _ABBOTT = "Abbott et al. 2018, ApJS 239, 18"
+_KAWANOMOTO = "Kawanomoto et al. 2018, PASJ 70, 66"
 _TONRY = "Tonry et al. 2012, ApJ 750, 99"
 _NIRCAM = (
     "F070W F090W F115W F150W F200W F277W F356W F444W F140M F162M F182M F210M F250M "
@@ -80,18 +83,21 @@ _FAMILIES = [
     ("lris", "Keck LRIS {0}", "atmosphere", "astro-sedpy", "keck_lris_{0}", "Rs"),
     ("wfc3", "HST WFC3/UVIS {0}", _SPACE, "astro-sedpy", "wfc3_uvis_{1}", _UVIS),
     # pyphot's WFC3 curves are the filters alone. See filter_corrections.py for F350LP.
-    ("wfc3", "HST WFC3/UVIS {0}", _SPACE, "kcorrect", "clash_wfc3_{1}.dat", "F438W"),
+    ("wfc3", "HST WFC3/UVIS {0}", _SPACE, "kcorrect", "clash_wfc3_{1}.dat",
+     "F218W F438W"),
     ("wfc3", "HST WFC3/UVIS {0}, with a derived throughput", _SPACE, "pyphot",
      "hst_wfc3_{1}", "F350LP"),
     ("wfc3", "HST WFC3/IR {0}", _SPACE, "astro-sedpy", "wfc3_ir_{1}", _WFC3_IR),
     ("nircam", "JWST NIRCam {0}, May 2024", _SPACE, "astro-sedpy", "jwst_{1}", _NIRCAM),
-    ("niriss", "JWST NIRISS {0}, November 2022", _SPACE, "astro-sedpy",
-     "jwst_niriss_{1}", _NIRISS),
+    # astro-sedpy's NIRISS curves are multiplied by the filter twice.
+    ("niriss", "JWST NIRISS {0}", _SPACE, "mirage", "{1}", _NIRISS),
     ("irac", "Spitzer IRAC {0}", _SPACE, "astro-sedpy", "spitzer_irac_{0}",
      "ch1 ch2 ch3 ch4"),
     ("roman", "Roman WFI {0}, mean of the detectors", _SPACE, "astro-sedpy",
      "roman_wfi_{1}", _ROMAN),
     ("galex", "GALEX {0}", _SPACE, "astro-sedpy", "galex_{0}", "FUV NUV"),
+    ("uvot", "Swift UVOT UV{0}", _SPACE, "astro-sedpy", "uvot_{1}",
+     "uvw2=W2 uvm2=M2 uvw1=W1"),
     ("lsst", "Rubin LSST {0}, throughputs 1.9, airmass 1.2", _GROUND, "speclite",
      "lsst2023-{0}", "u g r i z y"),
     ("euclid", "Euclid {0}, with a fitted detector", _SPACE, "speclite", "Euclid-{0}",
@@ -99,6 +105,8 @@ _FAMILIES = [
     ("euclid", "Euclid {0}", _SPACE, "speclite", "Euclid-{0}", "Y J H"),
     ("hsc", "Subaru Hyper Suprime-Cam {0}", _GROUND, "speclite", "hsc2017-{0}",
      "g r r2 i i2 z y"),
+    ("hsc", "Subaru Hyper Suprime-Cam {0}, airmass 1.2", _GROUND, "unagi",
+     "total/hsc_{1}_v2018.dat", "NB387 NB816 NB921", _KAWANOMOTO),
     ("sdss", "SDSS {0}, airmass 1.3", _GROUND, "speclite", "sdss2010-{0}", "u g r i z",
      _DOI),
     ("decam", "DECam {0}, 2014, airmass 1.3", _GROUND, "speclite", "decam2014-{0}",

@@ -89,6 +89,8 @@ def test_space_filters_lie_at_the_wavelength_in_their_name():
         # The filter alone has its pivot at 6812, and a peak of 0.98.
         ("wfc3_f350lp", 5846, 30),
         ("wfc3_f438w", 4326, 6),
+        # That of hostphot's curve for the second chip.
+        ("wfc3_f218w", 2221, 1),
     ],
 )
 def test_a_curve_is_the_whole_system(name, pivot, tolerance):
@@ -97,9 +99,21 @@ def test_a_curve_is_the_whole_system(name, pivot, tolerance):
     assert band.tpeak() < 0.3
 
 
+def test_uvot_has_the_pivots_of_the_svo_filter_profile_service():
+    pivots = [igm.load_filter(f"uvot_uv{b}").pivot().value for b in ("w2", "m2", "w1")]
+    assert pivots == pytest.approx([2054.6, 2246.4, 2580.7], rel=0.002)
+
+
+def test_niriss_counts_its_filter_once():
+    # The filter alone is at half of its peak here. Counted twice, it gives a quarter.
+    for name, edges in ("f140m", [13320, 14800]), ("f380m", [37260, 39310]):
+        band = igm.load_filter(f"niriss_{name}")
+        assert (band(edges) / band.tpeak()).value == pytest.approx(0.5, abs=0.08)
+
+
 def test_narrow_and_medium_bands_lie_at_the_wavelength_in_their_name():
-    numbered = {n: m for n in BUNDLED if (m := re.search(r"_(?:ia|n)(\d{3})$", n))}
-    assert len(numbered) == 21
+    numbered = {n: m for n in BUNDLED if (m := re.search(r"_(?:ia|nb?)(\d{3})$", n))}
+    assert len(numbered) == 24
     for name, match in numbered.items():
         pivot = igm.load_filter(name).pivot().to_value(u.nm)
         assert pivot == pytest.approx(int(match[1]), abs=3), name
