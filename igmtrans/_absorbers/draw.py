@@ -7,10 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import parameter
+from .._hydrogen import CONTINUUM_EDGE, raised
 from .._numerics import offsets_of
 
 # With this many absorbers each, sightlines are quicker to merge one at a time.
 _LONG = 400
+# An optical depth that is opaque at any wavelength, yet far from overflow.
+DEEPEST = 1e200
+# The Lyman limit in Å, as the papers on Lyman limit systems round it.
+ROUNDED_LIMIT = 912.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +117,38 @@ def checked_power(power: float) -> float:
     """Return a population's `continuum_power`, if the tables can hold it."""
     note = ", the power of the wavelength in the Lyman continuum,"
     return parameter(power, "continuum_power", least=2, most=4, note=note)
+
+
+def for_each(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Spread one value, or one for each sightline, over their `counts` of absorbers."""
+    return values if values.size == 1 else values.repeat(counts)
+
+
+def edges_of(draw: Draw) -> np.ndarray:
+    """Return the observed wavelengths, in Å, at which the absorbers' continua start."""
+    return (ROUNDED_LIMIT if draw.column is None else CONTINUUM_EDGE) * (1 + draw.z)
+
+
+def running_sums(draw: Draw, edges: np.ndarray) -> np.ndarray:
+    """Return the sum of tau / edge^p over each absorber and those beyond it.
+
+    Just below each of the `edges`, the optical depth is that times wavelength^p, where
+    p is the `continuum_power`.
+    """
+    sums = np.minimum(draw.tau, DEEPEST)
+    sums /= raised(edges, draw.continuum_power)
+    return sums_onward(sums, draw.counts)
+
+
+def sums_onward(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Add to each item, in place, those after it in its run; runs have `counts`."""
+    redder = np.repeat(np.cumsum(counts), counts) - np.arange(1, sums.size + 1)
+    # A cumsum over all sightlines would lose thin absorbers beside a thick one.
+    shift, most = 1, counts.max(initial=0)
+    while shift < most:
+        sums[:-shift] += sums[shift:] * (redder[:-shift] >= shift)
+        shift *= 2
+    return sums
 
 
 def concatenate(draws: Sequence[Draw]) -> Draw:

@@ -14,7 +14,8 @@ from .. import _checks, _papers
 from .._checks import call_checked, parameter, redshifts
 from .._numerics import gauss
 from .._random import uniform
-from .._values import is_ours, register
+from .._snapshot import overrides
+from .._values import register
 from .base import THICK_GAS, Absorbers
 from .draw import Draw, checked_power
 from .lls_moments import continuum_covariance, continuum_depth
@@ -233,12 +234,7 @@ class LLSDistribution(Absorbers):
 
     def _warn_if_invalid(self, z: np.ndarray) -> None:
         """Refuse closed forms of the user's that disagree with `dn_dz`."""
-        ours = [base for base in type(self).__mro__ if is_ours(base)]
-        trusted = all(
-            any(getattr(type(self), hook) is getattr(base, hook, None) for base in ours)
-            for hook in ("mean_count", "redshift_at_count")
-        )
-        if trusted or not z.size:
+        if not (z.size and overrides(self, "mean_count", "redshift_at_count")):
             return
         at = z.max() * np.array([0.3, 0.7, 1])
         count, redshift = self._count_and_inverse(at[-1])

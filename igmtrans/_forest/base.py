@@ -6,10 +6,11 @@ checks those and turns them into a `ForestTable`, from which the rest is compute
 
 from __future__ import annotations
 
+import json
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -27,9 +28,12 @@ from .._hydrogen import (
     LIMIT_CROSS_SECTION,
     WAVELENGTHS,
 )
-from .._values import is_ours, register
-from .lattice import BIN_VELOCITY
-from .mean import mean_depth, mean_of
+from .._snapshot import Snapshot, overrides
+from .._values import describe, register
+from .binned import BinnedForest, binned_forest_of
+from .fluctuations import covariance
+from .lattice import BIN_VELOCITY, bin_edges, bin_of, node_of
+from .mean import mean_depth, mean_of, rest_depth
 from .sampling import draw_by_group, sampler_of
 from .table import CLUMP_STEPS, CircumgalacticGas, Clustering, Doppler, ForestTable
 
@@ -206,8 +210,25 @@ class ResolvedForest(Absorbers):
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         return mean_depth(table_of(self), wave, z)
 
+    def _rest_depth(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return rest_depth(table_of(self), wave, z)
+
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         return mean_of(table_of(self), False).depth(wave, z)
+
+    def _shifts(self, node: int) -> tuple[int, ...]:
+        """Return how a source on a node thins its gas; see `binned.Foreground`."""
+        return ()
+
+    def _binned(self) -> BinnedForest:
+        """Return the gas averaged over bins, from which the broadband form is made."""
+        return binned_forest_of(table_of(self))
+
+    def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
+        # No band sees single lines, so the broadband form's covariance serves.
+        bins, node = int(bin_of(np.array(blue), z)) + 1, int(node_of(z))
+        found = covariance(self._binned(), node, bins, self._shifts(node))
+        return np.append(bin_edges(z), 0)[bins::-1], found[::-1, ::-1].copy()
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         table, log_least = table_of(self), np.log(tau / LIMIT_CROSS_SECTION)
@@ -226,14 +247,16 @@ class ResolvedForest(Absorbers):
         return resolving_step(self._doppler().b)
 
     def _validate(self) -> None:
+        if (kept := vars(self).get("_kept")) and kept.holds():
+            return
         self._doppler()
         self._columns()
         checked_power(self.continuum_power)
-        if not is_ours(type(self)):
+        if overrides(self, "clumps_and_patches"):
             self._clustering()
 
     def _warn_if_invalid(self, z: np.ndarray) -> None:
-        if is_ours(type(self)) or not z.any():
+        if not (overrides(self, "density") and z.any()):
             return
         if (where := table_of(self).undersampled_redshift(float(z.max()))) is not None:
             warn(
@@ -245,11 +268,38 @@ class ResolvedForest(Absorbers):
 
     # The table, and the checked parts that it is made from.
 
+    def _state(self) -> object:
+        return self._table()
+
+    def _table(self) -> ForestTable:
+        """Return the forest's table, made anew if it or its code has changed."""
+        if (kept := self._kept).holds():
+            return kept.table
+        # What cannot be watched, or has changed, may yet give the same values.
+        snapshot = Snapshot(self)
+        is_same = kept.owner is self and self._still_gives(kept.table)
+        table = kept.table if is_same else self._new_table()
+        vars(self)["_kept"] = _KeptTable(table, self, (snapshot,))
+        return table
+
     @cached_property
-    def _kept_table(self) -> ForestTable:
-        """The table as it was last made; `table_of` tells whether it still holds."""
-        # Ours cannot change, so equal ones share a table, even after pickling.
-        return _shared_table(self) if is_ours(type(self)) else self._new_table()
+    def _kept(self) -> _KeptTable:
+        """The last table. Equal forests share one, as do a worker's copies."""
+        snapshot = Snapshot(self)
+        if not snapshot.holds():
+            return _KeptTable(self._new_table(), self, (snapshot,))
+        slot = _shared_slot(json.dumps(describe(self)), *snapshot.code)
+        if slot and (shared := slot[0]).holds():
+            return shared._replace(snapshots=(*shared.snapshots, snapshot))
+        slot[:] = [kept := _KeptTable(self._new_table(), self, (snapshot,))]
+        return kept
+
+    def _still_gives(self, table: ForestTable) -> bool:
+        """Tell, by trying the forest's methods, whether they still give this table."""
+        then = table.column_range, table.doppler, _lengths(table.clustering)
+        now = self._columns(), self._doppler(), _lengths(self._clustering())
+        same_power = table.continuum_power == self.continuum_power
+        return then == now and same_power and table.is_current()
 
     def _new_table(self) -> ForestTable:
         """Return an empty table of the forest, which fills as it is read."""
@@ -259,7 +309,7 @@ class ResolvedForest(Absorbers):
             self._doppler(),
             self._clustering(),
             self._circumgalactic_gas(),
-            read_ahead=is_ours(type(self)),
+            read_ahead=not overrides(self, "density", "clumps_and_patches"),
             continuum_power=checked_power(self.continuum_power),
         )
 
@@ -363,23 +413,27 @@ class ResolvedForest(Absorbers):
         return values
 
 
-_shared_table = lru_cache(maxsize=8)(ResolvedForest._new_table)
+class _KeptTable(NamedTuple):
+    """A table, the forest that fills it, and the snapshots on which it relies."""
+
+    table: ForestTable
+    owner: ResolvedForest
+    snapshots: tuple[Snapshot, ...]
+
+    def holds(self) -> bool:
+        """Tell whether the table is certain to be up to date."""
+        return all(snapshot.holds() for snapshot in self.snapshots)
+
+
+@lru_cache(maxsize=8)
+def _shared_slot(description: str, *code: object) -> list[_KeptTable]:
+    """Return a list in which forests that are alike keep their one table."""
+    return []
 
 
 def table_of(forest: ResolvedForest) -> ForestTable:
-    """Return a forest's table, made anew if a user's object or code has changed."""
-    table = forest._kept_table
-    if is_ours(type(forest)):
-        return table
-    kept = table.column_range, table.doppler, _lengths(table.clustering)
-    now = forest._columns(), forest._doppler(), _lengths(forest._clustering())
-    if (
-        kept != now
-        or table.continuum_power != forest.continuum_power
-        or not table.is_current()
-    ):
-        vars(forest).pop("_kept_table", None)
-    return forest._kept_table
+    """Return a forest's table, which is up to date."""
+    return forest._table()
 
 
 def _lengths(clustering: Clustering | None) -> tuple[float, int] | None:

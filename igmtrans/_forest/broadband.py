@@ -4,7 +4,7 @@ A broadband sightline is a list of strong absorbers and a random key for the thi
 Its transmission is T = <T> R, and it is made in three steps:
 
 1. `BroadbandForest._draw` draws the list and the key.
-2. `BroadbandFluctuations.relative_transmission` turns them into R, which is constant
+2. `BroadbandForest._relative_transmission` turns them into R, which is constant
    over each bin of wavelength. The physics of that is in `fluctuations`.
 3. `BroadbandCurves` multiplies R by the resolved forest's exact mean <T>. A photometer
    skips the curve: a band's flux is the sum over bins of R times the bin's mean flux.
@@ -19,40 +19,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from .._absorbers.base import ALL_GAS, Absorbers, Kind
-from .._absorbers.draw import Draw
+from .._absorbers.draw import Draw, concatenate, for_each
 from .._hydrogen import LIGHT_SPEED, LIMIT
 from .._numerics import blocks
 from .._values import references_of, register
 from .base import ResolvedForest, table_of
-from .fluctuations import (
-    BinnedForest,
-    RelativeTransmission,
-    binned_forest_of,
-    cached_relative_transmission,
-)
-from .lattice import (
-    RED_BINS,
-    offset_of,
-    position_of,
-    redshift_at,
-    wavelength_at,
-)
-from .sampling import draw_by_group, sampler_of
+from .fluctuations import relative_transmission
+from .lattice import MOST_BINS as MOST_BINS
+from .lattice import bin_edges as bin_edges
+from .lattice import bin_of as bin_of
+from .lattice import node_of as node_of
+from .lattice import position_of, redshift_at
+from .sampling import sampler_of
 
-# The number of wavelength bins. The last reaches from a rest wavelength of 3 Å to zero.
-MOST_BINS = 1800
 # The scatter holds in ranges this wide in ln(wavelength): 3,000 km/s, less rounding.
 NARROWEST = 2900 / LIGHT_SPEED
-# Numbers of bins are rounded up to a multiple of this, so that like requests share
-# one `RelativeTransmission`.
-_BINS_STEP = 8
-# How many values of R are made at once, to stay in the processor's cache, and how many
-# values of whole curves.
-_RATIOS_AT_ONCE, _CURVE_VALUES_AT_ONCE = 2**16, 2**20
+# How many values of whole curves are made at once, and how many sightlines are drawn
+# at once if their sources differ.
+_CURVE_VALUES_AT_ONCE, _SOURCES_AT_ONCE = 2**20, 256
 
 
 @register
@@ -118,36 +108,35 @@ class BroadbandForest(Absorbers):
 
         The key is the sightline's counter: the uint64 that seeds its random numbers.
         """
-        table = table_of(self.forest)
+        table, nodes = table_of(self.forest), node_of(z).astype(np.intp)
         sampler, cgm = sampler_of(table), table.cgm
         # Whole bins, so that the absorbers kept do not depend on where drawing stops.
         # None is drawn in the bin next to the observer, which may reach below z = 0.
-        lowest = max(np.floor(position_of(z_range[0])), 1)
-
-        def draw_at(node: float, keys: np.ndarray) -> Draw:
-            draw = sampler.draw_strong(node, min(lowest, node), keys)
-            if cgm is not None and node - cgm.extent < 1:
-                draw = draw.keep(position_of(draw.z) >= 1)
-            return replace(draw, keys=keys)
-
-        nodes = node_of(z)
-        draw = draw_by_group(nodes, counters, draw_at)
+        lowest = np.minimum(max(int(position_of(z_range[0])), 1), nodes)
+        parts = list(blocks(z.size, _SOURCES_AT_ONCE)) if z.size > 1 else [slice(None)]
+        draw = concatenate(
+            [sampler.draw_strong(nodes[x], lowest[x], counters[x]) for x in parts]
+        )
+        if cgm is not None and (nodes - cgm.extent < 1).any():
+            draw = draw.keep(position_of(draw.z) >= 1)
         # Move the absorbers with the source, from its node to its own redshift.
-        stretch, z_source = (1 + z) / (1 + redshift_at(nodes)), z
-        if z.size > 1:
-            stretch, z_source = stretch.repeat(draw.counts), z.repeat(draw.counts)
-        return replace(draw, z=np.minimum((1 + draw.z) * stretch - 1, z_source))
+        stretch = for_each((1 + z) / (1 + redshift_at(nodes)), draw.counts)
+        moved = np.minimum((1 + draw.z) * stretch - 1, for_each(z, draw.counts))
+        return replace(draw, z=moved, keys=counters)
 
-    def _fluctuations(self, z: float) -> BroadbandFluctuations:
-        """Return what makes R for the sources whose nearest node is that of `z`."""
-        forest = binned_forest_of(table_of(self.forest))
-        return BroadbandFluctuations(forest, int(node_of(z)))
+    def _relative_transmission(
+        self, draw: Draw, z: np.ndarray, bins: np.ndarray | int
+    ) -> np.ndarray:
+        """Return R in the first `bins` from the red, with shape (bins, sightlines).
 
-    def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return ascending bin edges in Å from `blue`, and the covariance of R."""
-        bins = int(bin_of(np.array(blue), z)) + 1
-        edges = np.append(bin_edges(z), 0)[bins::-1]
-        return edges, self._fluctuations(z).covariance(bins)[::-1, ::-1].copy()
+        `z` and `bins` are each for all the sightlines, or for each. Beyond its own
+        `bins`, a sightline's R is finite but meaningless.
+        """
+        forest = self.forest
+        return relative_transmission(forest._binned(), draw, z, bins, forest._shifts)
+
+    def _fluctuations(self, z: float) -> Any:
+        return SimpleNamespace(relative_transmission=self._relative_transmission)
 
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         """Return the mean number of strong absorbers in front of each source at `z`."""
@@ -164,8 +153,14 @@ class BroadbandForest(Absorbers):
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
         return self.forest._mean_depth(wave, z)
 
+    def _rest_depth(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return self.forest._rest_depth(wave, z)
+
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         return self.forest._mean_continuum(wave, z)
+
+    def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.forest._covariance(z, blue)
 
     def _breaks(self, z: float) -> np.ndarray:
         return self.forest._breaks(z)
@@ -173,47 +168,15 @@ class BroadbandForest(Absorbers):
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         return self.forest._incidence(z, tau)
 
-    def _evolves_smoothly(self) -> bool:
-        return self.forest._evolves_smoothly()
-
-
-class BroadbandFluctuations:
-    """R = T / <T> in any number of wavelength bins, for sources that share a node."""
-
-    def __init__(self, forest: BinnedForest, node: int) -> None:
-        self._forest, self._node = forest, node
-
-    def relative_transmission(self, draw: Draw, z: np.ndarray, bins: int) -> np.ndarray:
-        """Return R in the first `bins` from the red, with shape (bins, sightlines).
-
-        `z` is the source's redshift, for all the sightlines or for each.
-        """
-        ratios = np.ones((bins, draw.counts.size), np.float32)
-        if not (self._node and bins):
-            return ratios
-        relative = self._covering(bins)
-        for rows in blocks(draw.counts.size, _RATIOS_AT_ONCE / relative.size):
-            z_source = z[rows] if z.size > 1 else z
-            ratios[:, rows] = relative.evaluate(draw.rows(rows), z_source)[:bins]
-        return ratios
-
-    def covariance(self, bins: int) -> np.ndarray:
-        """Return the covariance of R over all sightlines, with shape (bins, bins)."""
-        if not (self._node and bins):
-            return np.zeros((bins, bins))
-        return self._covering(bins).covariance()[:bins, :bins]
-
-    def _covering(self, bins: int) -> RelativeTransmission:
-        """Return the shared object that covers at least these `bins`, and Ly-alpha."""
-        size = _BINS_STEP * -(-max(bins, RED_BINS + 1) // _BINS_STEP)
-        return cached_relative_transmission(self._forest, self._node, size)
+    def _state(self) -> object:
+        return self.forest._state()
 
 
 class BroadbandCurves:
     """T = <T> R of sightlines to redshift `z`, at ascending wavelengths in Å."""
 
     def __init__(self, absorbers: Absorbers, wave: np.ndarray, z: float) -> None:
-        self._fluctuations, self._z = absorbers._fluctuations(z), np.array(z)
+        self._absorbers, self._z = absorbers, np.array(z)
         self._mean = np.exp(-absorbers._mean_depth(wave, z))
         self._bin = bin_of(wave, z)
 
@@ -224,25 +187,9 @@ class BroadbandCurves:
         for rows in blocks(draw.counts.size, at_once):
             # The extra column is bin -1, for wavelengths redward of every bin.
             ratios = np.ones((rows.stop - rows.start, bins + 1))
-            ratios[:, :-1] = self._fluctuations.relative_transmission(
+            ratios[:, :-1] = self._absorbers._relative_transmission(
                 draw.rows(rows), self._z, bins
             ).T
             curves = ratios.take(self._bin, axis=1)
             curves *= self._mean
             yield rows, np.minimum(curves, 1, out=curves)
-
-
-def node_of(z: np.ndarray | float) -> np.ndarray:
-    """Return the node nearest to each source; R is drawn for a source at that node."""
-    return np.rint(position_of(z))
-
-
-def bin_edges(z: float) -> np.ndarray:
-    """Return the observed wavelength in Å of each bin's red end, from red to blue."""
-    return wavelength_at(np.arange(MOST_BINS) - RED_BINS, z)
-
-
-def bin_of(wave: np.ndarray, z: float) -> np.ndarray:
-    """Return the bin of each observed wavelength in Å; -1 is redward of all bins."""
-    index = np.floor(offset_of(wave, z)) + RED_BINS
-    return np.clip(index, -1, MOST_BINS - 1).astype(np.intp)

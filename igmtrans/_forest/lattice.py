@@ -12,7 +12,9 @@ absorber has the same profile in q wherever it lies, and moving it is a shift of
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +31,12 @@ BIN_VELOCITY = BIN_WIDTH * LIGHT_SPEED
 # A broadband sightline starts this many bins redward of the source's Ly-alpha, to hold
 # the damping wings of absorbers near the source.
 RED_BINS = 32
+# The number of its bins. The last reaches from a rest wavelength of 3 Å to zero.
+MOST_BINS = 1800
 # A lazy table computes at most this many rows in one call, which bounds its memory.
 _ROWS_AT_ONCE = 32
+# The rounding error of a position, in bins, is below this.
+_ROUNDING = 1e-10
 
 
 def position_of(z: np.ndarray | float) -> np.ndarray:
@@ -51,6 +57,38 @@ def offset_of(wave: np.ndarray, z: float) -> np.ndarray:
 def wavelength_at(offset: np.ndarray, z: float = 0.0) -> np.ndarray:
     """Return the observed wavelength in Å of offsets q in bins, in the frame of `z`."""
     return LYMAN_ALPHA * (1 + z) * np.exp(-offset * BIN_WIDTH)
+
+
+def node_of(z: np.ndarray | float) -> np.ndarray:
+    """Return the node nearest to each source; R is drawn for a source at that node."""
+    return np.rint(position_of(z))
+
+
+def bin_edges(z: float) -> np.ndarray:
+    """Return the observed wavelength in Å of each bin's red end, from red to blue."""
+    return wavelength_at(np.arange(MOST_BINS) - RED_BINS, z)
+
+
+def bin_of(wave: np.ndarray, z: float) -> np.ndarray:
+    """Return the bin of each observed wavelength in Å; -1 is redward of all bins."""
+    index = np.floor(offset_of(wave, z)) + RED_BINS
+    return np.clip(index, -1, MOST_BINS - 1).astype(np.intp)
+
+
+def between_nodes(
+    at_node: Callable[[int], np.ndarray], positions: np.ndarray
+) -> np.ndarray:
+    """Interpolate linearly between the 1-D values `at_node`, with a row by position.
+
+    A position that is on a node, but for rounding, needs that node alone.
+    """
+    at_node, rows = cache(at_node), []
+    for position in positions.tolist():
+        node = int(position + _ROUNDING)
+        below, past = at_node(node), position - node
+        is_between = past > _ROUNDING
+        rows.append(below + past * (at_node(node + 1) - below) if is_between else below)
+    return np.array(rows)
 
 
 class LazyTable:
@@ -81,7 +119,11 @@ class LazyTable:
 
     def first(self, count: int) -> np.ndarray:
         """Return the first `count` rows, as a view that must not be changed."""
-        return self._filled(np.arange(count))[:count]
+        return self.span(0, count)
+
+    def span(self, start: int, stop: int) -> np.ndarray:
+        """Return the rows from `start` to `stop`, as a view not to be changed."""
+        return self._filled(np.arange(start, stop))[start:stop]
 
     def at(self, indices: np.ndarray) -> np.ndarray:
         """Return a copy of the rows at one or more `indices`, of shape (n,)."""
@@ -115,3 +157,26 @@ class LazyTable:
                 grown[computed] = self._rows[computed]
             self._rows = grown
         self._rows[indices], self._is_computed[indices] = rows, True
+
+
+class BoundedCache:
+    """The results of `compute`, each with an ``nbytes``, up to `most_bytes` in all.
+
+    The one that was used longest ago goes first. It is safe to share between threads.
+    """
+
+    def __init__(self, compute: Callable[..., Any], most_bytes: int) -> None:
+        self._compute, self._free = compute, most_bytes
+        self._kept: dict[Hashable, Any] = {}
+        self._lock = threading.RLock()
+
+    def __call__(self, *arguments: Hashable) -> Any:
+        """Return ``compute(*arguments)``."""
+        with self._lock:
+            if (result := self._kept.pop(arguments, None)) is None:
+                result = self._compute(*arguments)
+                self._free -= result.nbytes
+                while self._free < 0 and self._kept:
+                    self._free += self._kept.pop(next(iter(self._kept))).nbytes
+            self._kept[arguments] = result
+            return result

@@ -13,7 +13,6 @@ Patches then lower τ_eff; see `table.patch_correction`.
 power laws in 1 + z, and so is exact at their breaks and for thin layers of gas.
 """
 
-import threading
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
@@ -35,7 +34,7 @@ from .kernels import (
     kernels_of,
     tent_average,
 )
-from .lattice import BIN_WIDTH, offset_of, position_of
+from .lattice import BIN_WIDTH, BoundedCache, between_nodes, offset_of, position_of
 from .table import ForestTable, clump_absorption, patch_depths
 
 
@@ -45,16 +44,34 @@ def mean_depth(table: ForestTable, wave: np.ndarray, z: float) -> np.ndarray:
     `wave` holds ascending observed wavelengths in Å, and the result has its shape.
     """
     depth = mean_of(table, True).depth(wave, z)
-    if (cgm := table.cgm) is not None:
-        if cgm.replaces:
-            raise ValueError(
-                "A PowerLawForest with circumgalactic segments has no exact mean if it "
-                "also has its own density or clustering. Leave out one of the two."
-            )
-        gas, far = _as_power_law(cgm.table, table.continuum_power), float(np.log1p(z))
-        ends = np.array([max(far - cgm.extent * BIN_WIDTH, 0), far])
-        depth += layer_depth([Layer(gas, ends, np.exp(gas.slope * ends))], wave)
+    if table.cgm is not None:
+        depth += _cgm_depth(table, wave, z)
     return depth
+
+
+def rest_depth(table: ForestTable, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return `mean_depth` at fixed rest wavelengths, with shape (z, wave).
+
+    The redshifts ascend, and `wave` is observed for the first of them.
+    """
+    depth = mean_of(table, True).rest_depth(wave, z)
+    for row, source in zip(depth, z.tolist(), strict=True) if table.cgm else ():
+        row += _cgm_depth(table, wave * ((1 + source) / (1 + z[0])), source)
+    return depth
+
+
+def _cgm_depth(table: ForestTable, wave: np.ndarray, z: float) -> np.ndarray:
+    """Return the circumgalactic gas's part of `mean_depth`."""
+    cgm = table.cgm
+    assert cgm is not None
+    if cgm.replaces:
+        raise ValueError(
+            "A PowerLawForest with circumgalactic segments has no exact mean if it "
+            "also has its own density or clustering. Leave out one of the two."
+        )
+    gas, far = _as_power_law(cgm.table, table.continuum_power), float(np.log1p(z))
+    ends = np.array([max(far - cgm.extent * BIN_WIDTH, 0), far])
+    return layer_depth([Layer(gas, ends, np.exp(gas.slope * ends))], wave)
 
 
 # A curve of τ_eff is one array. It starts with the values at the edges of the fine
@@ -62,12 +79,14 @@ def mean_depth(table: ForestTable, wave: np.ndarray, z: float) -> np.ndarray:
 _FINE_POINTS = (FINE_STOP - FINE_START) * FINE + 1
 # Among the whole offsets, those from FINE_START to FINE_STOP.
 _LINED = slice(INNER.start - 1, INNER.stop + 1)
-# Curves of 70 kB that a forest keeps: enough for every source from z = 0 to 13.
-_MOST_CURVES = 800
+# The bytes of curves that a forest keeps: enough for every source from z = 0 to 13.
+_MOST_BYTES = 56 * 2**20
 # The most wavelengths for which it keeps the part of the work that z does not change.
 _MOST_WAVELENGTHS = 2**17
 # Sources often come in order of redshift, and a table is slow to read node by node.
 _NODES_AHEAD = 31
+# Below this observed wavelength in Å lie the lines of gas at z = 0.
+_LOCAL_LINES = 1300.0
 # Whole offsets past the bluest, over which a curve is level, as interpolation needs.
 _LEVEL = 4
 
@@ -97,8 +116,7 @@ class TableMean:
         self._coarse = kernels.coarse.astype(np.float32)
         self._fine = kernels.fine.astype(np.float32)
         self._last = np.empty(0), np.empty(0), np.empty(0)
-        self._lock = threading.Lock()
-        self._curves: dict[int, np.ndarray] = {}
+        self._curve = BoundedCache(self._new_curve, _MOST_BYTES)
         self._gas: list[_NodeGas] = []
         self._sums: list[_NodeSums] = []
         self._path = _Path(table)
@@ -124,6 +142,27 @@ class TableMean:
         depth[: negative_z.size] -= negative_z
         return np.maximum(depth, 0, out=depth)
 
+    def rest_depth(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return `depth` by ascending `z` and `wave`, which stretches with 1 + z."""
+        sources, offsets = position_of(z), offset_of(wave, z[0])
+        # The gas put at z < 0 has lines, which sweep through the source's frame. Away
+        # from them it has a faint wing, which is linear between nodes.
+        blue = int(wave.searchsorted(_LOCAL_LINES))
+        zero = self._curve(0).astype(float)
+
+        def at_node(node: int) -> np.ndarray:
+            depth = _look_up(self._curve(node).astype(float), offsets)
+            observed = offsets[blue:] - node
+            seen = observed[observed > REDDEST]
+            depth[blue : blue + seen.size] -= _look_up(zero, seen)
+            return depth
+
+        depth = between_nodes(at_node, sources)
+        for row, source in zip(depth, sources.tolist(), strict=True) if blue else ():
+            row[:blue] -= _look_up(zero, offsets[:blue] - source)
+        depth[z == 0] = 0
+        return np.maximum(depth, 0, out=depth)
+
     def _at_zero_redshift(self, wave: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the offsets of `wave` at z = 0, and τ_eff of the gas put at z < 0.
 
@@ -138,16 +177,6 @@ class TableMean:
             if wave.size <= _MOST_WAVELENGTHS:
                 self._last = wave.copy(), observed, negative_z
         return observed, negative_z
-
-    def _curve(self, node: int) -> np.ndarray:
-        """Return the curve of a source on a node, which is made at its first use."""
-        with self._lock:
-            if (curve := self._curves.get(node)) is None:
-                self._sum_up_to(node)
-                if len(self._curves) >= _MOST_CURVES:
-                    del self._curves[next(iter(self._curves))]
-                curve = self._curves[node] = self._new_curve(node).astype(np.float32)
-        return curve
 
     def _read_up_to(self, last: int) -> None:
         """Read the gas from the table, at least as far as the node `last`."""
@@ -186,6 +215,7 @@ class TableMean:
 
     def _new_curve(self, node: int) -> np.ndarray:
         """Return the curve of τ_eff for a source on a node."""
+        self._sum_up_to(node)
         sums, (unclumped, per_clump, clump_rate) = self._sums[node], self._gas[node]
         fine_depth = _summed(unclumped, self._fine).astype(float)
         if (clustering := self._table.clustering) is not None:
@@ -209,7 +239,7 @@ class TableMean:
             whole[: depth.size] += clump_rate * on_whole
             _subtract_patch_correction(fine, whole, sums.patch_correction)
         whole[_LINED] = fine[::FINE]
-        return np.concatenate([fine, whole])
+        return np.concatenate([fine, whole], dtype=np.float32)
 
     def _line_shape_terms(self, node: int, fine_depth: np.ndarray) -> np.ndarray:
         """Return second-order terms of τ_eff, at the edges of the fine steps.

@@ -20,6 +20,7 @@ from .._checks import parameter, quantity
 from .._hydrogen import LIGHT_SPEED, LIMIT, LIMIT_CROSS_SECTION
 from .._numerics import gauss
 from .._random import substream, uniform
+from .._snapshot import overrides
 from .._values import Model, is_ours, register
 from .base import KM_S, ResolvedForest
 from .kernels import KernelGrid, kernel_grid_of
@@ -207,27 +208,23 @@ class ComponentForest(ResolvedForest):
 
     def _is_tabulated(self) -> bool:
         """Tell whether a subclass has made this a forest other than its mixture."""
-        if is_ours(type(self)):
-            return False
-        return self._clustering() is not None or any(
-            "density" in vars(base)
-            for base in type(self).__mro__
-            if issubclass(base, ComponentForest) and not is_ours(base)
-        )
+        if getattr(self.density, "__func__", None) is not ComponentForest.density:
+            return True
+        return overrides(self, "clumps_and_patches") and bool(self._table().clustering)
 
     def _validate(self) -> None:
         super()._validate()
         kind = type(self)
-        if is_ours(kind) or self._is_tabulated():
-            return
         parent = next(base for base in kind.__mro__ if is_ours(base))
-        for name in ("density", "column_range"):
-            if name in vars(self) or getattr(kind, name) is not getattr(parent, name):
-                raise TypeError(
-                    f"{parent.__name__} would ignore the {name} of {kind.__name__}. "
-                    f"Define density in the body of {kind.__name__}, even if it only "
-                    "returns super().density(column, z)."
-                )
+        inherited = kind.column_range is parent.column_range  # type: ignore[attr-defined]
+        if not (
+            (inherited and "column_range" not in vars(self)) or self._is_tabulated()
+        ):
+            raise TypeError(
+                f"{parent.__name__} would ignore the column_range of {kind.__name__}. "
+                f"Define density in the body of {kind.__name__}, even if it only "
+                "returns super().density(column, z)."
+            )
 
     def density(self, column: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return the number of absorbers per unit column density and unit redshift.
@@ -272,6 +269,13 @@ class ComponentForest(ResolvedForest):
             return super()._mean_depth(wave, z)
         grid = kernel_grid_of(self._doppler(), self.continuum_power)
         return self._mixture.mean_depth(wave, z, grid)
+
+    def _rest_depth(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
+        if self._is_tabulated():
+            return super()._rest_depth(wave, z)
+        grid = kernel_grid_of(self._doppler(), self.continuum_power)
+        depth, first = self._mixture.mean_depth, 1 + z[0]
+        return np.array([depth(wave * ((1 + x) / first), x, grid) for x in z.tolist()])
 
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         if self._is_tabulated():

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._absorbers.draw import Draw, concatenate, overlay
+from .._absorbers.draw import Draw, concatenate, for_each, overlay
 from .._absorbers.poisson import poisson_points
 from .._hydrogen import LIMIT_CROSS_SECTION
 from .._numerics import accumulate_rows, groups, offsets_of
@@ -33,6 +33,9 @@ _STRONG, _UNCLUMPED, _CLUMPS, _MEMBERS, _CGM = 1, 2, 3, 4, 5
 _PER_MEMBER = 3
 # The entries of the guide table from which the search of a CDF starts.
 _GUIDE_SIZE = 512
+
+# A position x = ln(1 + z) / Δ for all the sightlines, or an array with one for each.
+Position = float | np.ndarray
 
 
 class TableSampler:
@@ -65,8 +68,13 @@ class TableSampler:
         np.minimum(draw.z, z, out=draw.z)
         return draw
 
-    def draw_strong(self, source: float, lowest: float, counters: np.ndarray) -> Draw:
-        """Draw only the strong absorbers between two positions x = ln(1 + z) / Δ."""
+    def draw_strong(
+        self, source: np.ndarray, lowest: np.ndarray, counters: np.ndarray
+    ) -> Draw:
+        """Draw only the strong absorbers between two whole nodes.
+
+        Each is an array of integers, with one for all the sightlines or one for each.
+        """
         factors, span = self._patch_factors(source, lowest, counters), (lowest, source)
         strong = _draw_points(
             self._strong.rate(source), span, factors, counters, _STRONG
@@ -93,12 +101,12 @@ class TableSampler:
         return self._strong if strong_only else self._all
 
     def _patch_factors(
-        self, source: float, lowest: float, counters: np.ndarray
+        self, source: Position, lowest: Position, counters: np.ndarray
     ) -> np.ndarray | None:
         """Draw P between two positions, with shape (bins, sightlines), if clustered."""
         if self._table.clustering is None:
             return None
-        bins = max(int(np.ceil(source - lowest)), 1)
+        bins = int(np.ceil(np.max(source - lowest, initial=1)))
         return patch_factors(self._table.clustering, source, counters, bins)
 
     def _absorbers(self, points: Points, columns: ColumnDistribution) -> Draw:
@@ -138,14 +146,18 @@ class TableSampler:
         return draw.keep((position >= 0) & (position < source))
 
     def _with_cgm(
-        self, parts: list[Draw], source: float, counters: np.ndarray, strong_only: bool
+        self,
+        parts: list[Draw],
+        source: Position,
+        counters: np.ndarray,
+        strong_only: bool,
     ) -> Draw:
         """Merge the `parts` of some sightlines, and any circumgalactic gas."""
         if cgm := self._table.cgm:
-            border = max(source - cgm.extent, 0)
+            border = np.maximum(source - cgm.extent, 0)
             if cgm.replaces:
-                z_border = redshift_at(np.array(border))
-                parts = [part.keep(part.z <= z_border) for part in parts]
+                z_border = redshift_at(np.atleast_1d(border))
+                parts = [x.keep(x.z <= for_each(z_border, x.counts)) for x in parts]
             sampler = sampler_of(cgm.table)
             columns, span = sampler._columns(strong_only), (border, source)
             points = _draw_points(columns.rate(source), span, None, counters, _CGM)
@@ -161,7 +173,7 @@ def draw_by_group(
 ) -> Draw:
     """Return a sightline for each counter, with one call for each distinct label.
 
-    `labels` holds one redshift or node for all the sightlines, or one for each, and
+    `labels` holds one redshift for all the sightlines, or one for each, and
     ``draw(label, counters)`` draws those that share a label.
     """
     if labels.size == 1 or not counters.size:
@@ -185,7 +197,7 @@ class Points(NamedTuple):
 
 def _draw_points(
     rate: LinearRate,
-    span: tuple[float, float],
+    span: tuple[Position, Position],
     factors: np.ndarray | None,
     counters: np.ndarray,
     stream: int,
@@ -200,24 +212,25 @@ def _draw_points(
     counters = substream(counters, stream)
     # A point is drawn as the mean count between it and the source.
     if factors is None:
-        at_lowest, at_source = rate.cumulative(np.array(span))
-        total = np.array([at_source - at_lowest])
-        counts, from_source, own = poisson_points(counters, total)
-        cumulative = at_source - from_source
+        at_lowest, at_source = (rate.cumulative(np.atleast_1d(end)) for end in span)
+        counts, from_source, own = poisson_points(counters, at_source - at_lowest)
+        cumulative = for_each(at_source, counts) - from_source
     else:
-        edges = np.maximum(source - np.arange(len(factors) + 1), lowest)
+        edges = np.maximum(source - np.arange(len(factors) + 1)[:, None], lowest)
         edges[0] += overhang
         at_edges = rate.cumulative(edges)
         # Each sightline's own mean count from the source to each edge.
         patched = np.zeros((len(edges), counters.size))
-        np.multiply(factors, -np.diff(at_edges)[:, None], out=patched[1:])
+        np.multiply(factors, at_edges[:-1] - at_edges[1:], out=patched[1:])
         accumulate_rows(patched)
         counts, from_source, own = poisson_points(counters, patched[-1])
         sightline = np.repeat(np.arange(counters.size), counts)
         gas_bin = _search_columns(patched[:-1], sightline, from_source)
         index = gas_bin * counters.size + sightline
         within_bin = (from_source - patched.take(index)) / factors.take(index)
-        cumulative = at_edges.take(gas_bin) - within_bin
+        cumulative = (
+            at_edges.take(index if np.size(source) > 1 else gas_bin) - within_bin
+        )
     return Points(counts, *rate.invert(cumulative, uniform(own, 3)), own)
 
 
@@ -246,7 +259,9 @@ class LinearRate:
 
     def cumulative(self, position: np.ndarray) -> np.ndarray:
         """Return the mean count from z = 0 to each position, given in bins."""
-        node = np.asarray(position).astype(np.intp)
+        if position.dtype.kind == "i":
+            return self._cumulative.take(position)
+        node = position.astype(np.intp)
         fraction, low = position - node, self._rates[node]
         rise = self._rates[node + 1] - low
         return self._cumulative[node] + fraction * (low + fraction * rise / 2)
@@ -281,9 +296,9 @@ class ColumnDistribution:
         self.rates = LazyTable(lambda at: table.rates.at(at)[:, intervals].sum(axis=1))
         self._cdf, self._guide = LazyTable(self._cdf_at), LazyTable(self._guide_at)
 
-    def rate(self, source: float) -> LinearRate:
+    def rate(self, source: Position) -> LinearRate:
         """Return the rate of these absorbers from z = 0 to the position `source`."""
-        return LinearRate(self.rates.first(int(source) + 2))
+        return LinearRate(self.rates.first(int(np.max(source, initial=0)) + 2))
 
     def quantile(self, node: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Return the column density in cm^-2 at which each `node`'s CDF equals `p`."""

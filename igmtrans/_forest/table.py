@@ -11,8 +11,8 @@ A clustered forest also has clumps and patches; see `Clustering`. The manual's p
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,9 @@ STRONG_COLUMN = 1e16
 CLUMP_STEPS = 64
 # Intervals of column density per decade. Their edges hold round values such as 17.2.
 _INTERVALS_PER_DECADE = 40
+INTERVAL_WIDTH = np.log(10) / _INTERVALS_PER_DECADE
+# A source's own light does not ionise absorbers above this column density, in cm^-2.
+SHIELDED_COLUMN = 1e19
 # The check for a changed density looks at one interval in this many, at every node.
 _CHECK_STRIDE = 16
 # The check for fine structure in redshift samples each bin this often, sums over this
@@ -56,6 +59,8 @@ class ForestTable:
         The column density at the middle of each interval, in cm^-2.
     thin, strong : slice
         The intervals below and above `STRONG_COLUMN`.
+    unshielded : int
+        The number of intervals below `SHIELDED_COLUMN`.
     rates : LazyTable, shape (nodes, intervals)
         The rate n, in absorbers per bin, without circumgalactic gas.
     continuum_power : float
@@ -88,10 +93,12 @@ class ForestTable:
         self._locate = Locator(self.log_edges)
         self.thin = slice(0, int(np.searchsorted(self.columns, STRONG_COLUMN)))
         self.strong = slice(self.thin.stop, self.columns.size)
+        self.unshielded = int(np.searchsorted(self.columns, SHIELDED_COLUMN))
         self.rates = LazyTable(self._rates)
         self._clustering_values = LazyTable(self._clustering_at)
         self._probes = LazyTable(self._probes_at)
         self._counts = LazyTable(self._counts_in)
+        self._undersampled = cache(self._undersampled_in)
 
     def interval_of(self, column: np.ndarray) -> np.ndarray:
         """Return the index of the interval that holds each `column`, given in cm^-2."""
@@ -148,6 +155,22 @@ class ForestTable:
         clumped[:, self.thin] = rates[:, self.thin] * self.clump_share(nodes)[:, None]
         return rates - clumped, clumped / self.clump_rate(nodes)[:, None]
 
+    def moved(self, interval: np.ndarray, shift: np.ndarray | int) -> np.ndarray:
+        """Return where absorbers in each `interval` lie once a source has thinned them.
+
+        They move `shift` intervals lower, and a negative result is out of the table.
+        """
+        moved = np.minimum(interval - shift, self.columns.size - 1)
+        return np.where(interval < self.unshielded, moved, interval)
+
+    def thinned(self, rates: np.ndarray, shifts: Sequence[int]) -> np.ndarray:
+        """Return `rates` by interval, with the first rows `moved` by their `shifts`."""
+        result, size = rates.copy(), self.columns.size
+        for row, shift in zip(result, shifts, strict=False):
+            moved = self.moved(np.arange(size), shift)
+            row[:] = np.bincount(moved[moved >= 0], row[moved >= 0], size)
+        return result
+
     def with_column_range(self, column_range: tuple[float, float]) -> ForestTable:
         """Return the same gas, tabulated over a range in cm^-2 at least as wide."""
         if column_range == self.column_range:
@@ -199,7 +222,11 @@ class ForestTable:
         It is where the count by linear interpolation between nodes differs most from
         a finer sum. The result is None if they agree to 5% in every run of 17 bins.
         """
-        fine, error = self._counts.first(int(position_of(z)) + 1).swapaxes(0, 1)
+        return self._undersampled(int(position_of(z)) + 1)
+
+    def _undersampled_in(self, bins: int) -> float | None:
+        """Return `undersampled_redshift` for the first `bins` from z = 0."""
+        fine, error = self._counts.first(bins).swapaxes(0, 1)
         span = _SUMMED_BINS
         running = np.pad([fine, error], ((0, 0), (span, 0), (0, 0))).cumsum(axis=1)
         count, wrong = np.abs(running[:, span:] - running[:, :-span])
@@ -294,11 +321,12 @@ def clump_absorption(t: np.ndarray) -> np.ndarray:
 
 
 def patch_factors(
-    clustering: Clustering, source: float, counters: np.ndarray, bins: int
+    clustering: Clustering, source: float | np.ndarray, counters: np.ndarray, bins: int
 ) -> np.ndarray:
     """Draw the patch factor P in the first `bins` in front of a source's position.
 
-    The result has shape (bins, sightlines), with a sightline for each counter.
+    The result has shape (bins, sightlines), with a sightline for each counter. They
+    share one `source`, or it is an array of whole nodes, one for all or one for each.
     """
     count = bins + clustering.patch_bins - 1
     # Each hash gives two uniform numbers of 32 bits.
@@ -312,7 +340,12 @@ def patch_factors(
     deficit *= 2.0**-32
     np.log(deficit, out=deficit)
     deficit += 1
-    deficit *= _patch_weights(clustering, source, count).astype(np.float32)[:, None]
+    if isinstance(source, np.ndarray):
+        farthest = source + (clustering.patch_bins - 2) - np.arange(count)[:, None]
+        known = patch_weights_of(clustering).first(int(farthest.max(initial=0)) + 1)
+        deficit *= known.astype(np.float32).take(farthest, mode="clip")
+    else:
+        deficit *= _patch_weights(clustering, source, count).astype(np.float32)[:, None]
     factors = 1 - deficit[:bins]
     for shift in range(1, clustering.patch_bins):
         factors -= deficit[shift : shift + bins]
@@ -338,16 +371,30 @@ def patch_depths(
 
 
 def patch_correction(
-    clustering: Clustering, source: float, depths: np.ndarray
+    clustering: Clustering,
+    source: float,
+    depths: np.ndarray,
+    variates: int | None = None,
 ) -> np.ndarray:
     """Return by how much patches lower the effective optical depth, by wavelength.
 
     The arguments are those of `patch_depths`. The mean of exp(-ε y) is 1 / (1 + y),
     so each variate contributes ln(1 + y) in place of y, and the correction is
-    Σ_j [y_j - ln(1 + y_j)].
+    Σ_j [y_j - ln(1 + y_j)], over all j or the first `variates`.
     """
-    y = patch_depths(clustering, source, depths)
+    y = patch_depths(clustering, source, depths)[:variates]
     return (y - np.log1p(y)).sum(axis=0)
+
+
+@lru_cache(maxsize=16)
+def patch_weights_of(clustering: Clustering) -> LazyTable:
+    """Return f / M of each patch variate, by the farthest of its bins from z = 0."""
+
+    def weights(farthest: np.ndarray) -> np.ndarray:
+        z = redshift_at(np.maximum(farthest + 1 - clustering.patch_bins / 2, 0))
+        return clustering.patch_share(z) / clustering.patch_bins
+
+    return LazyTable(weights)
 
 
 @lru_cache(maxsize=256)

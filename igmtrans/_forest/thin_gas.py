@@ -20,7 +20,8 @@ derives the formulae, with the symbols used here.
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ CONTINUUM_OFFSET = int(GROUP_OFFSETS[-1]) + 1
 _CONTINUUM_FRACTION = CONTINUUM_OFFSET - 0.5 - EDGE_OFFSET
 # Lines of greater column density than this, in cm^-2, are about as wide as a bin.
 _NARROW_COLUMN = 1e19
+# Thinned clumps are worked out at shifts that are multiples of this many intervals.
+_SHIFT_STEP = 8
 
 # A variate is drawn with one byte, so it has this many equally likely values.
 LEVELS = 256
@@ -100,7 +103,6 @@ class AbsorptionStatistics:
         basis = ColumnBasis(table.column_range)
         self._to_basis = basis.weights(table.columns)
         self._is_narrow = table.columns < _NARROW_COLUMN
-        self._is_narrow[table.thin] = False
 
         b, weights = table.doppler.quadrature(0.35)
         absorbed = _absorbed_fractions(basis.columns, b, velocity)
@@ -124,27 +126,38 @@ class AbsorptionStatistics:
             limit_limit=at_limit**2,
             line_limit=equivalent_width * at_limit[:, None],
         )
-        self._clump_table = LazyTable(self._clump_rows)
+        self._clump_tables = cache(lambda k: LazyTable(partial(self._clump_rows, k)))
 
     def of_absorbers(self, rates: np.ndarray) -> Moments:
-        """Return the moments of the thin absorbers among `rates`, if unclustered."""
-        thin = rates.copy()
-        thin[:, self._table.strong] = 0
-        weights = self._on_basis(thin)
+        """Return the moments of absorbers with these `rates`, if unclustered."""
+        weights = self._on_basis(rates)
         return Moments(*(_weighted_sum(weights, values) for values in self._single))
 
-    def of_clumps(self, bins: np.ndarray) -> Moments:
-        """Return the moments of the clumps in some `bins`, counted from z = 0."""
-        assert self._table.clustering is not None
-        row, fraction = np.divmod((bins + 0.5) / self._table.clustering.node_step, 1)
-        low, high = (self._clump_table.at(row.astype(int) + i) for i in (0, 1))
-        flat = low + (high - low) * fraction[:, None]
+    def of_clumps(self, bins: np.ndarray, shifts: Sequence[int] = ()) -> Moments:
+        """Return the moments of the clumps in some `bins`, counted from z = 0.
+
+        In the first of them, a source has thinned the gas by `shifts` intervals.
+        """
+        flat = self._clumps_in(bins, 0)
+        for i, shift in enumerate(shifts):
+            past = shift % _SHIFT_STEP
+            flat[i] = self._clumps_in(bins[[i]], shift - past)
+            if past:
+                thinner = self._clumps_in(bins[[i]], shift - past + _SHIFT_STEP)[0]
+                flat[i] += (thinner - flat[i]) * (past / _SHIFT_STEP)
         ends = np.cumsum([values[0].size for values in self._single])
         fields = zip(np.split(flat, ends[:-1], axis=1), self._single, strict=True)
         return Moments(*(x.reshape(bins.size, *like.shape[1:]) for x, like in fields))
 
+    def _clumps_in(self, bins: np.ndarray, shift: int) -> np.ndarray:
+        """Interpolate the `_clump_rows` of one `shift` to the middles of `bins`."""
+        assert self._table.clustering is not None
+        row, fraction = np.divmod((bins + 0.5) / self._table.clustering.node_step, 1)
+        low, high = (self._clump_tables(shift).at(row.astype(int) + i) for i in (0, 1))
+        return low + (high - low) * fraction[:, None]
+
     def of_narrow_strong_lines(self, rates: np.ndarray) -> np.ndarray:
-        """Return `Moments.line_line` of the strong absorbers that have narrow lines.
+        """Return `Moments.line_line` of listed absorbers that have narrow lines.
 
         A sightline lists these, but as bin averages, which do not overlap other lines.
         """
@@ -156,12 +169,14 @@ class AbsorptionStatistics:
         # Unlike BLAS, a sparse product adds in the same order for any number of rows.
         return csr_array(rates @ self._to_basis)
 
-    def _clump_rows(self, rows: np.ndarray) -> np.ndarray:
+    def _clump_rows(self, shift: int, rows: np.ndarray) -> np.ndarray:
         """Return the clumps' moments at every `node_step`-th node, each as one row."""
         table = self._table
         assert table.clustering is not None
         nodes = table.clustering.node_step * rows
         per_clump = table.split(nodes, table.rates.at(nodes))[1]
+        if shift:
+            per_clump = table.thinned(per_clump, [shift] * rows.size)
         found = map(self._clump_moments, table.clump_rate(nodes), per_clump)
         return np.array([np.concatenate(moments, axis=None) for moments in found])
 

@@ -16,8 +16,8 @@ from .._absorbers.base import Absorbers
 from .._absorbers.draw import Draw, concatenate
 from .._absorbers.fixed import FixedAbsorbers
 from .._config import check_limit
-from .._errors import Remedy, warn
-from .._hydrogen import LIMIT_CROSS_SECTION
+from .._errors import LimitError, Remedy, warn, worded
+from .._hydrogen import LIGHT_SPEED, LIMIT_CROSS_SECTION
 from .._numerics import blocks
 from .._random import Seed, as_array
 from .origin import HasDistribution, Origin
@@ -28,8 +28,15 @@ if TYPE_CHECKING:
 
 
 _ABSORBERS_AT_ONCE, _SIGHTLINES_AT_ONCE = 2**17, 2**15
+# The bytes that must be left for drawing, once the result has its own.
+_WORKSPACE = 2**28
+_SIMULATE = Remedy("simulate", "Use Photometer.simulate, which does not keep them")
 # The unit of each property of a line, and the least and greatest value in it.
-_RANGES = {"column_density": (u.cm**-2, 1e8, 1e24), "doppler": (u.km / u.s, 1, 1000)}
+# The law of Doppler parameters has a long tail, and what it draws must be accepted.
+_RANGES = {
+    "column_density": (u.cm**-2, 1e8, 1e24),
+    "doppler": (u.km / u.s, 1, LIGHT_SPEED),
+}
 
 
 class SightlineBase(HasDistribution):
@@ -111,19 +118,53 @@ OneOrMany = TypeVar("OneOrMany", bound=SightlineBase)
 def drawn(kind: type[OneOrMany], request: Request, model: Any = None) -> OneOrMany:
     """Draw and keep all the sightlines of a request, which may be for a `model`."""
     n = len(request)
-    advice = Remedy("simulate", "Use Photometer.simulate, which does not keep them")
-    check_limit("max_array_size", n, "sightlines", advice)
+    check_limit("max_array_size", n, "sightlines", _SIMULATE)
     total = request.mean_count * n
     if request.z.ndim and request.absorbers is not None:
-        total = request.absorbers._mean_count(request.z).sum()
+        count = request.absorbers._mean_count
+        total = sum(count(request.z[rows]).sum() for rows in blocks(n, 2**20))
     numbers = n * sum(term._n_uniform for term in request.terms)
-    check_limit("max_array_size", numbers, "parameters of random terms", advice)
-    check_limit("max_absorbers", total, "absorbers", advice)
+    check_limit("max_array_size", numbers, "parameters of random terms", _SIMULATE)
+    check_limit("max_absorbers", total, "absorbers", _SIMULATE)
     size = min(_ABSORBERS_AT_ONCE / (1 + request.mean_count), _SIGHTLINES_AT_ONCE)
-    parts = list(blocks(n, size)) or [slice(0, 0)]
-    draw = concatenate([request.rows(part).draw() for part in parts])
+    draw = request.draw() if n <= size else _in_parts(request, size, total)
     origin = Origin(request.seed, request.absorbers, model)
     return kind._make(draw, request.z, request.indices, origin)
+
+
+def _in_parts(request: Request, size: float, total: float) -> Draw:
+    """Draw `size` sightlines at a time, into arrays for about `total` absorbers.
+
+    The memory is claimed first, so that a sample which cannot fit is refused at once.
+    """
+    n, sample = len(request), request.rows(slice(0, 1)).draw()
+    numbers = n * sum(values.size for values in sample.parameters.values())
+    check_limit("max_array_size", numbers, "parameters of random terms", _SIMULATE)
+
+    def by_sightline(draw: Draw) -> list[np.ndarray]:
+        keys = [] if draw.keys is None else [draw.keys]
+        return [draw.counts, *draw.parameters.values(), *keys]
+
+    try:
+        whole = [np.empty((n, *x.shape[1:]), x.dtype) for x in by_sightline(sample)]
+        values = [np.empty(int(1.02 * total)) for _ in sample.values]
+        np.empty(_WORKSPACE, np.uint8)
+    except MemoryError:
+        problem = f"{n:,} sightlines do not fit in memory. "
+        raise worded(LimitError, problem, _SIMULATE, ".") from None
+    stop = 0
+    for rows in blocks(n, size):
+        part = request.rows(rows).draw()
+        for array, own in zip(whole, by_sightline(part), strict=True):
+            array[rows] = own
+        start, stop = stop, stop + part.z.size
+        for i, own in enumerate(part.values):
+            if stop > values[i].size:
+                values[i] = np.pad(values[i], (0, stop - values[i].size + stop // 16))
+            values[i][start:stop] = own
+    keys = None if sample.keys is None else whole.pop()
+    parameters = dict(zip(sample.parameters, whole[1:], strict=True))
+    return Draw.of(whole[0], [array[:stop] for array in values], keys, parameters)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -149,7 +190,7 @@ class Sightline(SightlineBase):
         ``IGMTransmission(None, forest=None, diffuse=None)``.
     doppler : Quantity, optional
         With `column_density`, their Doppler parameters: one for all, or one for each,
-        from 1 to 1,000 km/s.
+        of at least 1 km/s.
 
     Examples
     --------

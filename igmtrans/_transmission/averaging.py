@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._absorbers.base import Kind
 from .._absorbers.draw import Draw
 from .._config import check_limit
-from .._errors import Remedy
+from .._errors import Remedy, warn
 from .._forest.broadband import BroadbandCurves
+from .._forest.curves import AbsorberCurves
 from .._numerics import groups
 from .._sightlines.containers import Sightline, SightlineBase
-from .curves import AbsorberCurves
 from .gas import Gas
 
 IN_PARTS = Remedy("work_in_parts", "Work in parts")
 # The second difference of a transmission across an interval above which it is sampled
 # at these fractions of the interval, and not just at its middle.
 _CURVATURE, _FINE_POINTS = 0.01, (np.arange(64) + 0.5) / 64
+# Helium absorbs below this rest wavelength in Å. A model that lacks it gets a warning
+# if more than this share of a window lies there.
+_HELIUM_EDGE, _HELIUM_SHARE = 504.0, 0.1
 
 
 def average(
@@ -60,7 +62,7 @@ def average(
         absorbers: AbsorberCurves | BroadbandCurves = AbsorberCurves(
             grid, averaged=True
         )
-        if gas.absorbers is not None and gas.kind is Kind.BROADBAND:
+        if gas.absorbers is not None and gas.is_broadband:
             absorbers = BroadbandCurves(gas.absorbers, middles, redshift)
         own = gas.as_seen(draw.rows(rows), np.array(redshift))
         for part, block in absorbers.full(own):
@@ -125,4 +127,12 @@ def windowed(gas: Gas, window: np.ndarray, source: Any) -> np.ndarray:
         gas.warn_if_narrow(
             "The window", window[:1] * (1 + z), np.diff(np.log(window)), z
         )
-    return average(gas, source, lambda z: window * (1 + z), 1)[..., 0]
+    found = average(gas, source, lambda z: window * (1 + z), 1)[..., 0]
+    share = (_HELIUM_EDGE - window[0]) / (window[1] - window[0])
+    if share > _HELIUM_SHARE and not gas.has_helium:
+        warn(
+            f"{min(share, 1):.0%} of the window lies below a rest {_HELIUM_EDGE:g} Å, "
+            "where helium absorbs. This model has hydrogen alone, so its transmission "
+            "is too high. Add extra=[Helium()], or use the preset 'calibrated2027'."
+        )
+    return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -11,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _cosmology
-from .._absorbers.base import ALL_GAS, Absorbers, Kind
+from .._absorbers.base import ALL_GAS, Absorbers
 from .._absorbers.lls import Meiksin2006
+from .._errors import warn
 from .._forest.broadband import BroadbandForest
 from .._hydrogen import WAVELENGTHS
 from .._numerics import gauss
@@ -38,17 +40,35 @@ Spectrum = TypeVar("Spectrum")
 
 SYSTEMS, FOREST, DIFFUSE = Meiksin2006(), MeiksinForest(), DiffuseIGM()
 WINDOW = (880 * u.AA, 910 * u.AA)
+# What `dataclasses.replace` finds as the forest of a model whose absorbers hold it.
+_IN_ABSORBERS: Any = object()
+
+
+class _ForestField:
+    """The field ``forest``, which tells a None that is carried over from one given."""
+
+    def __get__(self, model: IGMTransmission | None, owner: type) -> Any:
+        if model is None:
+            return FOREST
+        caller = sys._getframe(1)
+        is_copied = caller.f_code.co_name in ("replace", "_replace")
+        if is_copied and caller.f_globals.get("__name__") == "dataclasses":
+            return _IN_ABSORBERS if model._holds_all_gas else vars(model)["forest"]
+        return vars(model)["forest"]
+
+    def __set__(self, model: IGMTransmission, term: Any) -> None:
+        vars(model)["forest"] = term
 
 
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class IGMTransmission(Model):
-    """The transmission of intergalactic hydrogen: random absorbers and mean terms.
+    """The transmission of intergalactic gas: random absorbers and mean terms.
 
     Wavelengths are observed-frame Quantities in any spectral unit, shape and order.
-    Only hydrogen is modelled. Helium absorbs below a rest wavelength of 504 Å, and
-    strongly below 304 Å, so the transmission there is an upper limit. A combination
-    that counts some gas twice is refused, or gets a warning.
+    Helium absorbs below a rest wavelength of 504 Å, and strongly below 304 Å. Without
+    a `Helium` term, the transmission there is an upper limit. A combination that
+    counts some gas twice is refused, or gets a warning.
 
     Parameters
     ----------
@@ -77,7 +97,7 @@ class IGMTransmission(Model):
 
     absorbers: Absorbers | None = SYSTEMS
     _: KW_ONLY
-    forest: MeanTerm | None = FOREST
+    forest: MeanTerm | None = _ForestField()  # type: ignore[assignment]
     diffuse: MeanTerm | None = DIFFUSE
     extra: Sequence[MeanTerm | RandomTerm] = ()
 
@@ -92,7 +112,15 @@ class IGMTransmission(Model):
                     "extra takes instances of MeanTerm or RandomTerm, such as "
                     f"DampingWing(1, 6), not {term!r:.60}.{hint}"
                 )
-        holds_all_gas = self.absorbers and self.absorbers.gas_included == ALL_GAS
+        holds_all_gas = self._holds_all_gas
+        if self.forest is _IN_ABSORBERS:
+            vars(self)["forest"] = None
+            if not holds_all_gas:
+                warn(
+                    "The absorbers that were replaced held the forest and the thin "
+                    "gas, so the new model has no forest. For the usual mean terms, "
+                    "write IGMTransmission(absorbers); for none, pass forest=None."
+                )
         for name, default in (("forest", FOREST), ("diffuse", DIFFUSE)):
             term = getattr(self, name)
             if not isinstance(term, MeanTerm | None):
@@ -109,6 +137,11 @@ class IGMTransmission(Model):
                     "Pass forest=None, diffuse=None, or leave them out."
                 )
         check_double_counting(self.absorbers, self._terms)
+
+    @property
+    def _holds_all_gas(self) -> bool:
+        """Whether the absorbers are a whole forest, which needs no mean terms."""
+        return self.absorbers is not None and self.absorbers.gas_included >= ALL_GAS
 
     @property
     def _terms(self) -> list[MeanTerm | RandomTerm]:
@@ -138,9 +171,9 @@ class IGMTransmission(Model):
         extra : sequence of MeanTerm or RandomTerm, optional
             Terms to add, such as a `DampingWing`.
         **parameters : float, bool or Quantity
-            The preset ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The two
-            ``"calibrated2026"`` presets take ``cgm``, and the other parameters of
-            `Calibrated2026`.
+            The preset ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The
+            calibrated presets take ``cgm``, and the other parameters of
+            `Calibrated2026`; those of 2027 also take ``helium``.
 
         Returns
         -------
@@ -220,12 +253,12 @@ class IGMTransmission(Model):
         0.5 ± 0.2
         """
         gas = self._gas
-        if gas.kind is Kind.BROADBAND:
+        if gas.is_broadband:
             return self
-        if gas.kind is not Kind.RESOLVED:
+        if not gas.is_resolved:
             raise ValueError(
                 "Only a resolved forest has a broadband form, and this model draws no "
-                "single lines. Use it as it is, or take the preset 'calibrated2026'."
+                "single lines. Use it as it is, or take the preset 'calibrated2027'."
             )
         return replace(self, absorbers=BroadbandForest(self.absorbers))  # type: ignore[arg-type]
 

@@ -11,7 +11,6 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks, _cosmology
-from .._absorbers.base import Kind
 from .._config import check_limit
 from .._errors import Argument, warn, worded
 from .._forest.table import STRONG_COLUMN
@@ -223,14 +222,11 @@ def optical_depth_distribution(
     flux = _measure(gas, stretch, edges, n, rng, sightlines, max_log_column)
     with np.errstate(divide="ignore"):
         tau = np.abs(np.log(flux[:, 0]))
-    if (
-        gas.kind is Kind.BROADBAND
-        and np.count_nonzero(tau > _DARK_TAIL) > 0.01 * tau.size
-    ):
+    if gas.is_broadband and np.count_nonzero(tau > _DARK_TAIL) > 0.01 * tau.size:
         warn(
             f"Many of these stretches have an optical depth above {_DARK_TAIL}, where "
             "a broadband model has too few of the darkest. For that tail, use a "
-            "resolved model, such as 'calibrated2026_resolved'."
+            "resolved model, such as 'calibrated2027_resolved'."
         )
     return tau << u.one
 
@@ -333,14 +329,14 @@ def _measure(
     if max_log_column is not None:
         limit = _checks.parameter(max_log_column, "max_log_column", least=8, most=30)
         thickest = LIMIT_CROSS_SECTION * 10**limit
-        if gas.kind is Kind.BROADBAND and 10**limit < STRONG_COLUMN:
+        if gas.is_broadband and 10**limit < STRONG_COLUMN:
             raise worded(
                 ValueError,
                 "Broadband sightlines list only the absorbers above "
                 f"{STRONG_COLUMN:g} cm^-2, so ",
                 Argument("max_log_column", limit),
                 " cannot be applied. Use a resolved model, such as "
-                "'calibrated2026_resolved'.",
+                "'calibrated2027_resolved'.",
             )
     if sightlines is None:
         total = _checks.count(_DEFAULT_STRETCHES if n is None else n, "n")

@@ -174,8 +174,8 @@ def test_a_published_forest_refuses_what_it_would_ignore():
         def density(self, column, z):
             return super().density(column, z)
 
-    with pytest.raises(TypeError, match="ignore the density"):
-        only(type("Mixed", (Law, igm.Inoue2014Resolved), {})())
+    mixed = only(type("Mixed", (Law, igm.Inoue2014Resolved), {})())
+    assert mixed.lls_incidence(3).value == pytest.approx(6.3e-18, rel=1e-3, abs=0)
     with pytest.raises(TypeError, match="ignore the column_range"):
         only(Thin())
     assert only(Cut()).sample(3, 5, rng=1).column_density.value.max() < 1e17
