@@ -9,6 +9,7 @@ as it was, so are their values.
 from __future__ import annotations
 
 import dis
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from itertools import chain
@@ -27,6 +28,7 @@ import astropy.units as u
 import numpy as np
 
 from ._cosmology import is_cosmology
+from ._values import is_ours
 
 _IMMUTABLE = (type(None), int, float, complex, str, bytes, np.generic, u.UnitBase)
 # Their functions are taken to depend on their arguments alone.
@@ -108,7 +110,7 @@ class Snapshot:
         if isinstance(value, ModuleType):
             return _is_library(value.__name__) and "random" not in value.__name__
         if isinstance(value, type):
-            own = [base for base in value.__mro__ if not _is_library(base.__module__)]
+            own = [base for base in value.__mro__ if not _is_library_class(base)]
             self.code += own
             return all(self._add_attributes(base, _is_machinery) for base in own)
         if isinstance(value, np.ufunc | MemberDescriptorType) or is_cosmology(value):
@@ -182,6 +184,12 @@ def _is_built_in(function: Any) -> bool:
 
 def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _LIBRARIES
+
+
+def _is_library_class(kind: type) -> bool:
+    """Tell a library's class from one that it made for a user, as ``abc`` does."""
+    module = sys.modules.get(kind.__module__) if _is_library(kind.__module__) else None
+    return is_ours(kind) or getattr(module, kind.__name__, None) is kind
 
 
 def _is_machinery(name: str) -> bool:

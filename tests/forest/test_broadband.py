@@ -245,13 +245,24 @@ def test_saved_and_regrouped_sightlines_replay(name, tmp_path):
 
 
 def test_the_manuals_table_of_symbols_names_real_code(pytestconfig):
-    page = (pytestconfig.rootpath / "docs" / "broadband.rst").read_text(
-        encoding="utf-8"
-    )
-    names = re.findall(r"``(\w+)\.([\w.]+)``", page.partition("From symbol to code")[2])
+    page = pytestconfig.rootpath / "docs" / "project" / "forest.rst"
+    table = page.read_text(encoding="utf-8").partition("From symbol to code")[2]
+    names = re.findall(r"``(\w+)\.([\w.]+)``", table)
     assert len(names) > 20
     for module, name in names:
         assert attrgetter(name)(importlib.import_module(f"igmtrans._forest.{module}"))
+
+
+def test_sources_at_many_nodes_get_what_each_would_alone():
+    z = np.append(0, np.random.default_rng(1).uniform(0, 3, 20))
+    lines, bins = MODEL.sample(z, rng=2), (30 + 60 * z).astype(int)
+    found = MODEL.absorbers._relative_transmission(lines._draw, z, bins)
+    assert np.isfinite(found).all()
+    for i, source in enumerate(z):
+        line = MODEL.sample(source, i + 1, rng=2)[i]
+        assert line == lines[i]
+        alone = MODEL.absorbers._relative_transmission(line._draw, line._z, 240)
+        assert_array_equal(found[: bins[i], i], alone[: bins[i], 0])
 
 
 @pytest.mark.parametrize("ends", [(1e12, 10**22.5), (3e12, 7e19), (1e17, 1.01e17)])
