@@ -74,15 +74,17 @@ class Draw:
         arrays = (self.z, self.tau, self.column, self.doppler)
         return tuple(array for array in arrays if array is not None)
 
+    def absorbers_on(self, rows: slice | np.ndarray) -> slice | np.ndarray:
+        """Return where the absorbers of some `rows` lie in the flat arrays."""
+        if isinstance(rows, slice):
+            return slice(self.offsets[rows.start], self.offsets[rows.stop])
+        counts = self.counts[rows]
+        shift = self.offsets[rows] - offsets_of(counts)[:-1]
+        return np.repeat(shift, counts) + np.arange(counts.sum())
+
     def rows(self, rows: slice | np.ndarray) -> "Draw":
         """Return some of the sightlines; a slice needs explicit ends and no step."""
-        counts = self.counts[rows]
-        where: slice | np.ndarray
-        if isinstance(rows, slice):
-            where = slice(self.offsets[rows.start], self.offsets[rows.stop])
-        else:
-            shift = self.offsets[rows] - offsets_of(counts)[:-1]
-            where = np.repeat(shift, counts) + np.arange(counts.sum())
+        counts, where = self.counts[rows], self.absorbers_on(rows)
         keys = None if self.keys is None else self.keys[rows]
         parameters = {name: array[rows] for name, array in self.parameters.items()}
         return self._with(counts, [x[where] for x in self.values], keys, parameters)

@@ -37,6 +37,7 @@ from .lattice import (
     RED_BINS,
     BoundedCache,
     LazyTable,
+    shifted,
     wavelength_at,
 )
 from .table import ForestTable, patch_correction, patch_weights_of
@@ -303,7 +304,7 @@ class Foreground:
         if changed < self.bins.size:
             usual = forest.log_mean.span(self.bins[-1], self.node - changed)
             by_bin[changed:] = usual[::-1, : self.size]
-        log_mean += self.shifted(by_bin).sum(axis=0)
+        log_mean += shifted(by_bin, self.size).sum(axis=0)
         if (clustering := forest.table.clustering) is not None:
             # These patches are cut short by the source, or hold gas that it changes.
             count = changed + clustering.patch_bins - 1
@@ -340,7 +341,7 @@ class Foreground:
     def depths_in_patches(self, count: int) -> np.ndarray:
         """Return the depth that P multiplies in the first `count` gas bins, by size."""
         thin = self.forest.by_offset(self.thin["depth"][:count], self.size)
-        return self.shifted(thin + self._strong_depth(count))
+        return shifted(thin + self._strong_depth(count), self.size)
 
     def _sum_lines(self, values: np.ndarray) -> np.ndarray:
         """Sum `values` of shape (gas bins, groups, ...) into shape (size, ...)."""
@@ -349,17 +350,6 @@ class Foreground:
             part = total[start : start + len(values)]
             part += values[: len(part), group]
         return total
-
-    def shifted(self, values: np.ndarray) -> np.ndarray:
-        """Turn `values` by gas bin and offset into shape (gas bins, size).
-
-        Gas bin i absorbs i bins further to the blue, so row i moves i places.
-        """
-        count, width = len(values), self.size + len(values)
-        # Rows that are written one longer than they are read each slip by one.
-        padded = np.zeros((count, width + 1))
-        padded[:, : values.shape[1]] = values
-        return padded.ravel()[: count * width].reshape(count, width)[:, : self.size]
 
 
 class SourceTables(NamedTuple):

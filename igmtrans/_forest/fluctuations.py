@@ -33,7 +33,7 @@ from .binned import (
     Foreground,
     SourceTables,
 )
-from .lattice import MOST_BINS, RED_BINS, node_of, position_of
+from .lattice import MOST_BINS, RED_BINS, node_of, position_of, shifted
 from .table import patch_depths, patch_factors
 from .thin_gas import CONTINUUM_OFFSET
 
@@ -231,7 +231,7 @@ def covariance(
             power = r**n
             total += power.T @ power / n
     for factors in np.sqrt(gas.thin["log_variance"]).transpose(1, 0, 2):
-        by_wavelength = gas.shifted(forest.by_offset(factors, gas.size))
+        by_wavelength = shifted(forest.by_offset(factors, gas.size), gas.size)
         total += by_wavelength.T @ by_wavelength
     overlap = thin_gas.log_variance(OVERLAP_SHAPE, gas.overlap_amplitude())
     total[np.diag_indices_from(total)] += overlap

@@ -65,12 +65,31 @@ def tent_average(fine: np.ndarray) -> np.ndarray:
     return rising[..., :-1] + falling[..., 1:]
 
 
+def moving_average(fine: np.ndarray, steps: int) -> np.ndarray:
+    """Average each row over an even number of fine `steps`, centred on each step."""
+    runs, size = np.pad(fine, ((0, 0), (steps // 2, steps // 2)), "edge"), fine.shape[1]
+    # The window's ends lie at the middles of steps, which therefore count half.
+    total, start, length = (runs[:, steps:] - runs[:, :size]) / 2, 0, 1
+    # Runs that double in length make up the sum sooner than a running sum does.
+    while length <= steps:
+        if steps & length:
+            total += runs[:, start : start + size]
+            start += length
+        runs, length = runs[:, :-length] + runs[:, length:], 2 * length
+    return total / steps
+
+
+def running_integral(fine: np.ndarray) -> np.ndarray:
+    """Return the integral over offset of values in fine steps, at the steps' edges."""
+    return np.concatenate([[0], np.cumsum(fine, dtype=float)]) / FINE
+
+
 class ColumnBasis:
     """Column densities in cm^-2, `columns`, that are even in ln N and span a range."""
 
     def __init__(self, column_range: tuple[float, float]) -> None:
         low, high = np.log(column_range) / _BASIS_STEP
-        self._first = np.floor(low) - 1
+        self._range, self._first = column_range, np.floor(low) - 1
         self.columns = np.exp(_BASIS_STEP * np.arange(self._first, np.floor(high) + 3))
 
     def weights(self, columns: np.ndarray) -> csr_array:
@@ -89,6 +108,24 @@ class ColumnBasis:
         rows = (first[:, None] + np.arange(4)).ravel()
         matrix = (weights.T.ravel(), rows, 4 * np.arange(columns.size + 1))
         return csr_array(matrix, shape=(columns.size, self.columns.size))
+
+    def counts(self, columns: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Move `counts` of any `columns`, of shape (rows, n), on to the basis.
+
+        `counts` has one more axis in front, and the result has the shape (that, rows,
+        basis). Below the range, an absorber is so thin that only its column matters.
+        """
+        inside, size = np.clip(columns, *self._range), self.columns.size
+        weights = self.weights(inside.ravel())
+        shares = weights.data * np.minimum(columns / inside, 1).repeat(4)
+        where = weights.indices + size * np.arange(len(columns)).repeat(
+            4 * inside[0].size
+        )
+        found = [
+            np.bincount(where, x.repeat(4) * shares, len(columns) * size)
+            for x in counts
+        ]
+        return np.reshape(found, (len(counts), -1, size))
 
 
 class Kernels:

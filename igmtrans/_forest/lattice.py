@@ -75,6 +75,18 @@ def bin_of(wave: np.ndarray, z: float) -> np.ndarray:
     return np.clip(index, -1, MOST_BINS - 1).astype(np.intp)
 
 
+def shifted(values: np.ndarray, size: int) -> np.ndarray:
+    """Turn `values` by gas bin and offset into shape (gas bins, size).
+
+    Gas bin i absorbs i bins further to the blue, so row i moves i places.
+    """
+    count, width = len(values), size + len(values)
+    # Rows that are written one longer than they are read each slip by one.
+    padded = np.zeros((count, width + 1))
+    padded[:, : values.shape[1]] = values
+    return padded.ravel()[: count * width].reshape(count, width)[:, :size]
+
+
 def between_nodes(
     at_node: Callable[[int], np.ndarray], positions: np.ndarray
 ) -> np.ndarray:

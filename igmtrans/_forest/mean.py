@@ -32,6 +32,8 @@ from .kernels import (
     KernelGrid,
     kernel_grid_of,
     kernels_of,
+    moving_average,
+    running_integral,
     tent_average,
 )
 from .lattice import BIN_WIDTH, BoundedCache, between_nodes, offset_of, position_of
@@ -123,7 +125,7 @@ class TableMean:
         if table.clustering is not None:
             # A clump's width in fine steps, and K averaged over that width.
             self._clump_steps = round(table.clustering.clump_width * FINE)
-            averaged = _moving_average(kernels.fine[self._thin], self._clump_steps)
+            averaged = moving_average(kernels.fine[self._thin], self._clump_steps)
             self._clump_kernels = averaged.astype(np.float32)
 
     def depth(self, wave: np.ndarray, z: float) -> np.ndarray:
@@ -229,7 +231,7 @@ class TableMean:
         behind = np.mean(fine_depth[:FINE] * (1 - (np.arange(FINE) + 0.5) / FINE))
         smooth = sums.total[_LINED] - behind
         smooth[1:] -= np.cumsum(np.append(tent_average(fine_depth), depth[INNER.stop]))
-        fine = _integral(fine_depth) + _subdivide(smooth)
+        fine = running_integral(fine_depth) + _subdivide(smooth)
 
         if clustering is None:
             fine += self._line_shape_terms(node, fine_depth)
@@ -251,8 +253,8 @@ class TableMean:
         midpoint = np.pad(np.diff(fine_depth), 1, "edge") / (24 * FINE)
         # The rate's gradient puts a kink at each line, between the whole offsets.
         nearer = _summed(self._gas[max(node - 1, 0)].unclumped, self._fine)
-        gradient = _integral(fine_depth - nearer)
-        kinks = _integral((gradient[:-1] + gradient[1:]) / 2)
+        gradient = running_integral(fine_depth - nearer)
+        kinks = running_integral((gradient[:-1] + gradient[1:]) / 2)
         return midpoint / self._samples**2 + _subdivide(kinks[::FINE]) - kinks
 
     def _clumps_at_source(
@@ -271,7 +273,7 @@ class TableMean:
         t = np.maximum(_summed(per_clump, self._coarse), 1e-300, dtype=float)
         on_whole = width * (1 - np.log1p(t) / t - clump_absorption(t) / 2)
 
-        running = _integral(np.pad(absorbed, (steps // 2, 0), "edge"))
+        running = running_integral(np.pad(absorbed, (steps // 2, 0), "edge"))
         taken_out = running[steps // 2 :] - running[:_FINE_POINTS]
         kernel = np.pad(_summed(per_clump, self._fine) / steps, (steps, 0), "edge")
         # The trapezium rule for the mean of t / (1 + t), over the length in front.
@@ -389,19 +391,6 @@ def _look_up(curve: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     )
     index[lined] = (offsets[lined] - FINE_START) * FINE
     return cubic(curve, index)
-
-
-def _moving_average(fine: np.ndarray, steps: int) -> np.ndarray:
-    """Average each row over an even number of fine `steps`, centred on each step."""
-    padded = np.pad(fine, ((0, 0), (steps // 2 + 1, steps // 2)), "edge")
-    running = np.cumsum(padded, axis=1)
-    sums = running[:, steps:] - running[:, :-steps]
-    return (sums[:, :-1] + sums[:, 1:]) / (2 * steps)
-
-
-def _integral(fine: np.ndarray) -> np.ndarray:
-    """Return the integral over offset of values in fine steps, at the steps' edges."""
-    return np.concatenate([[0], np.cumsum(fine, dtype=float)]) / FINE
 
 
 def _subdivide(values: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from .._absorbers.base import Absorbers
+from .._forest.ionized import without_zone
 from .._values import Model, describe, rebuild
 from .._version import __version__
 
@@ -32,6 +33,8 @@ class Origin:
     _described: dict[str, Any] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
+        # A proximity zone is the model's, and changes nothing that is drawn.
+        object.__setattr__(self, "distribution", without_zone(self.distribution))
         parts = {"distribution": self.distribution, "model": self.model}
         object.__setattr__(self, "_described", describe(parts))
 
@@ -42,7 +45,7 @@ class Origin:
 
     def drew(self, absorbers: Any) -> bool:
         """Tell whether the sightlines came from `absorbers`, as they now are."""
-        return self._described["distribution"] == describe(absorbers)
+        return self._described["distribution"] == describe(without_zone(absorbers))
 
     @property
     def extra(self) -> list[Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import astropy.units as u
@@ -12,12 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks, _cosmology
+from .._absorbers import free_path
 from .._absorbers.base import ALL_GAS, Absorbers
 from .._absorbers.lls import Meiksin2006
 from .._errors import warn
 from .._forest.broadband import BroadbandForest
+from .._forest.ionized import with_zone
+from .._forest.proximity import ProximityZone
 from .._hydrogen import WAVELENGTHS
-from .._numerics import gauss
 from .._random import Seed
 from .._sightlines.containers import Sightline, Sightlines, drawn
 from .._sightlines.sampling import Request, check_absorbers
@@ -81,6 +84,8 @@ class IGMTransmission(Model):
         The mean absorption in the Lyman continuum, beyond that of `absorbers`.
     extra : sequence of MeanTerm or RandomTerm
         Further terms, such as a `DampingWing`, `PatchyWing` or `HostAbsorber`.
+    proximity : ProximityZone, optional
+        The ionisation of a resolved or broadband forest by the source, a quasar.
 
     References
     ----------
@@ -100,6 +105,7 @@ class IGMTransmission(Model):
     forest: MeanTerm | None = _ForestField()  # type: ignore[assignment]
     diffuse: MeanTerm | None = DIFFUSE
     extra: Sequence[MeanTerm | RandomTerm] = ()
+    proximity: ProximityZone | None = None
 
     def __post_init__(self) -> None:
         check_absorbers(self.absorbers, "absorbers")
@@ -137,6 +143,22 @@ class IGMTransmission(Model):
                     "Pass forest=None, diffuse=None, or leave them out."
                 )
         check_double_counting(self.absorbers, self._terms)
+        if self.proximity is not None:
+            with_zone(self.absorbers, self.proximity)
+
+    def _parameters(self) -> dict[str, Any]:
+        # A model without a zone keeps the description that earlier releases gave it.
+        parameters = super()._parameters()
+        if self.proximity is None:
+            parameters.pop("proximity", None)
+        return parameters
+
+    @cached_property
+    def _population(self) -> Absorbers | None:
+        """The absorbers, as the source's proximity zone leaves them."""
+        if self.proximity is None:
+            return self.absorbers
+        return with_zone(self.absorbers, self.proximity)
 
     @property
     def _holds_all_gas(self) -> bool:
@@ -152,7 +174,7 @@ class IGMTransmission(Model):
     @property
     def _gas(self) -> Gas:
         """The absorbers and terms, in the form that works on plain arrays."""
-        return Gas.of(self.absorbers, self._terms)
+        return Gas.of(self._population, self._terms)
 
     @classmethod
     def preset(
@@ -160,6 +182,7 @@ class IGMTransmission(Model):
         name: str,
         *,
         extra: Sequence[MeanTerm | RandomTerm] = (),
+        proximity: ProximityZone | None = None,
         **parameters: float | u.Quantity,
     ) -> Self:
         """Return a named model.
@@ -170,6 +193,8 @@ class IGMTransmission(Model):
             One of `list_presets`.
         extra : sequence of MeanTerm or RandomTerm, optional
             Terms to add, such as a `DampingWing`.
+        proximity : ProximityZone, optional
+            A quasar's proximity zone, for a preset that draws its forest.
         **parameters : float, bool or Quantity
             The preset ``"madau1995"`` takes ``n_lines``; see `MadauForest`. The
             calibrated presets take ``cgm``, and the other parameters of
@@ -186,7 +211,7 @@ class IGMTransmission(Model):
         >>> igm.IGMTransmission.preset("madau1995", n_lines=4).forest
         MadauForest(n_lines=4)
         """
-        return cls._of_parts(presets.parts_of(name, **parameters), extra)
+        return cls._of_parts(presets.parts_of(name, **parameters), extra, proximity)
 
     @classmethod
     def ensemble(
@@ -194,6 +219,7 @@ class IGMTransmission(Model):
         name: str,
         *,
         extra: Sequence[MeanTerm | RandomTerm] = (),
+        proximity: ProximityZone | None = None,
         **parameters: float | u.Quantity,
     ) -> tuple[Self, ...]:
         """Return versions of a calibrated preset that fit its data equally well.
@@ -208,6 +234,8 @@ class IGMTransmission(Model):
             ``"calibrated2027_resolved"``.
         extra : sequence of MeanTerm or RandomTerm, optional
             Terms to add to each member.
+        proximity : ProximityZone, optional
+            A quasar's proximity zone.
         **parameters : float, bool or Quantity
             As for `preset`. They are the same in every member.
 
@@ -217,19 +245,21 @@ class IGMTransmission(Model):
             The members, which are always the same ones.
         """
         members = presets.members_of(name, **parameters)
-        return tuple(cls._of_parts(parts, extra) for parts in members)
+        return tuple(cls._of_parts(parts, extra, proximity) for parts in members)
 
     @classmethod
-    def _of_parts(cls, parts: Sequence[Any], extra: Any) -> Self:
-        """Return the model of a preset's `parts`, with a user's `extra` terms."""
+    def _of_parts(cls, parts: Sequence[Any], extra: Any, proximity: Any) -> Self:
+        """Return the model of a preset's `parts`, with what the user adds."""
         absorbers, forest, diffuse, *own = parts
         own += extra if isinstance(extra, list | tuple) else [extra]
-        return cls(absorbers, forest=forest, diffuse=diffuse, extra=own)
+        return cls(
+            absorbers, forest=forest, diffuse=diffuse, extra=own, proximity=proximity
+        )
 
     @property
     def references(self) -> tuple[str, ...]:
         """The papers to cite for this model."""
-        return references_of(self.absorbers, *self._terms)
+        return references_of(self.absorbers, *self._terms, self.proximity)
 
     def broadband(self) -> Self:
         """Return this resolved model as a broad band sees it, which is far faster.
@@ -242,7 +272,7 @@ class IGMTransmission(Model):
         Returns
         -------
         IGMTransmission
-            A model with a `BroadbandForest`, and the same `extra` terms.
+            A model with a `BroadbandForest`, and the same `extra` and `proximity`.
 
         Examples
         --------
@@ -327,7 +357,7 @@ class IGMTransmission(Model):
         >>> print(f"{sightlines.counts.mean():.0f} systems on a sightline")
         3 systems on a sightline
         """
-        request = Request.of(self.absorbers, z, n, rng, self._gas.random_terms)
+        request = Request.of(self._population, z, n, rng, self._gas.random_terms)
         return drawn(Sightlines, request, self)
 
     def transmission(
@@ -557,7 +587,9 @@ class IGMTransmission(Model):
         return ExtinctionCurve(Empirical1D, points=wave, lookup_table=values)
 
     def lyman_alpha_depth(self, z: ArrayLike) -> u.Quantity:
-        """Return the Ly-alpha effective optical depth of the forest, without `extra`.
+        """Return the Ly-alpha effective optical depth of the forest.
+
+        It leaves out `extra` and `proximity`.
 
         Parameters
         ----------
@@ -602,8 +634,9 @@ class IGMTransmission(Model):
         """Return the proper distance over which ionising light falls by a factor e.
 
         As in stacked quasar spectra, this is the distance from the source at which
-        the effective Lyman-continuum depth reaches 1. Lines, circumgalactic gas and
-        `extra` are left out. It is infinite if the depth is still below 1 at z = 0.
+        the effective Lyman-continuum depth reaches 1. Lines, circumgalactic gas,
+        `extra` and `proximity` are left out. It is infinite if the depth is still below
+        1 at z = 0.
 
         Parameters
         ----------
@@ -655,18 +688,11 @@ def lyman_alpha_depth(gas: Gas, z: float) -> float:
 
 
 def mean_free_path(gas: Gas, z: float, cosmology: Any) -> float:
-    """Return the proper Mpc from a source at `z` to where the continuum depth is 1."""
+    """Return the mean free path in proper Mpc of absorbers and diffuse gas at `z`."""
+
+    def depth(wave: np.ndarray) -> np.ndarray:
+        tau = gas.depth(wave, np.array([z]), mean=False)[0]
+        return tau + gas.absorbers._mean_continuum(wave, z) if gas.absorbers else tau
+
     limit = gas.absorbers.lyman_limit if gas.absorbers else gas.terms[0]._limit
-    # Each distance is a drop in ln(1 + z); the farthest comes first.
-    drop = np.log1p(z) * np.geomspace(1, 1e-9, 2048)
-    wave = limit * (1 + z) * np.exp(-drop)
-    tau = gas.depth(wave, np.array([z]), mean=False)[0]
-    if gas.absorbers is not None:
-        tau += gas.absorbers._mean_continuum(wave, z)
-    if not np.any(tau >= 1):
-        return np.inf
-    i = min(np.flatnonzero(tau >= 1)[-1], drop.size - 2)
-    reach = np.interp(1, tau[[i + 1, i]], drop[[i + 1, i]])
-    nodes, weights = gauss(np.array([0, reach]), 16)
-    rate = cosmology.inv_efunc((1 + z) * np.exp(-nodes) - 1)
-    return float(cosmology.hubble_distance.to_value("Mpc") * (weights * rate).sum())
+    return free_path.mean_free_path(depth, limit, z, cosmology)

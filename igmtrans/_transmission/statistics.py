@@ -75,7 +75,7 @@ def flux_power(
     Parameters
     ----------
     model : IGMTransmission or str
-        A model, or the name of a preset. Its ``extra`` terms are left out.
+        A model, or the name of a preset. Its ``extra`` and ``proximity`` are left out.
     z : float
         The redshift of the gas, at the middle of each stretch.
     k : Quantity
@@ -174,7 +174,7 @@ def optical_depth_distribution(
     Parameters
     ----------
     model : IGMTransmission or str
-        A model, or the name of a preset. Its ``extra`` terms are left out.
+        A model, or the name of a preset. Its ``extra`` and ``proximity`` are left out.
     z : float
         The redshift of the gas, at the middle of each stretch.
     length : float or Quantity, optional
