@@ -182,7 +182,7 @@ def escape_fraction(
     are uniform from 0 to μ and from μ to 1, and μ fixes their weights. A component of
     mean m is a beta distribution with the standard deviation 0.9 t² √(m (1 − m)), where
     its t is uniform from 0 to 1. All but μ is integrated out by seeded sampling, which
-    leaves an error of about 0.01 in the probabilities.
+    leaves an error of about 0.01 in the probabilities, or 0.02 with `detected_above`.
 
     References
     ----------

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.modeling.models import PowerLaw1D
 from astropy.table import Table
+from escape_cases import EMPTY, NARROW, WALLS, WINDOWS
 from measure_coverage import Analyst, inside, predict, shared_trials
 from scipy import integrate, stats
 from synphot import ConstFlux1D, SourceSpectrum
@@ -15,8 +16,6 @@ import igmtrans as igm
 
 # Flat in f_nu, as photons.
 FLAT = SourceSpectrum(PowerLaw1D(amplitude=1, x_0=1000, alpha=1))
-WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
-EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
 FIXED = igm.IGMTransmission(igm.FixedAbsorbers([2], [1]))
 MEAN_FOREST = "ignore:The model's forest is a mean"
 P = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
@@ -115,16 +114,7 @@ def test_the_record_tabulates_the_prior(mean, sigma):
     assert max(record["density"]) == pytest.approx(law.pdf(mean), rel=0.01)
 
 
-class Walls(igm.LLSDistribution):
-    def dn_dz(self, z):
-        return np.full(np.shape(z), 2.0)
-
-    def depth_quantile(self, p):
-        return np.full(np.shape(p), 1e4)
-
-
 def test_opaque_or_clear_sightlines_give_a_mixture():
-    model = igm.IGMTransmission(Walls(), forest=None, diffuse=None)
     ratio, z = np.array([0.01, 0.09]), np.array([3, 4])
     clear = np.exp(-2 * (1 + z) * (1 - 800 / 912))
 
@@ -132,7 +122,7 @@ def test_opaque_or_clear_sightlines_give_a_mixture():
         lit, dark = stats.norm.pdf(ratio, [[f], [0]], 0.05)
         return np.prod(clear * lit + (1 - clear) * dark)
 
-    result = infer(ratio, 0.05, z, model=model, lyc=[799.99, 800.01] * u.AA, n=50_000)
+    result = infer(ratio, 0.05, z, model=WALLS, n=50_000, **NARROW)
     assert 0 < result.sampling_error < 0.004
     assert_density(result, likelihood, 4 * result.sampling_error)
 

@@ -4,6 +4,7 @@ import astropy.units as u
 import measure_options as study
 import numpy as np
 import pytest
+from escape_cases import EMPTY, WINDOWS, assert_posterior
 from scipy import stats
 from scipy.special import betainc
 
@@ -13,20 +14,13 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:With .* sightlines", "ignore:.*piles up"
 )
 
-WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
 FOREST = [1173, 1213] * u.AA
-EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
 F = np.linspace(0, 1, 501)
 
 
 def infer(ratio, error, intrinsic=1.0, **options):
     options = WINDOWS | {"model": EMPTY, "rng": 1} | options
     return igm.escape_fraction(ratio, error, 3.2, intrinsic, **options)
-
-
-def assert_posterior(result, likelihood, tolerance):
-    area = np.append(0, np.cumsum(likelihood[1:] + likelihood[:-1]))
-    assert abs(result.cdf(F) - area / area[-1]).max() < tolerance
 
 
 @pytest.mark.parametrize("threshold", [3, 12])

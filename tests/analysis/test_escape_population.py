@@ -2,15 +2,13 @@ import astropy.units as u
 import measure_coverage as study
 import numpy as np
 import pytest
+from escape_cases import EMPTY, SYSTEMS, WINDOWS
 from scipy import stats
 
 import igmtrans as igm
 
 pytestmark = pytest.mark.filterwarnings("ignore:With .* sightlines")
 
-WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
-EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
-SYSTEMS = igm.IGMTransmission(forest=None, diffuse=None)
 F = np.linspace(0, 1, 201)
 # Three times the sampler's error, as the docstring states it.
 TOLERANCE = 0.03

@@ -2,26 +2,12 @@ import astropy.units as u
 import measure_coverage as study
 import numpy as np
 import pytest
+from escape_cases import EMPTY, NARROW, WALLS, WINDOWS, assert_posterior
 from scipy import stats
 
 import igmtrans as igm
 
-WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
-EMPTY = igm.IGMTransmission(None, forest=None, diffuse=None)
 F = np.linspace(0, 1, 2001)
-
-
-class Walls(igm.LLSDistribution):
-    def dn_dz(self, z):
-        return np.full(np.shape(z), 2.0)
-
-    def depth_quantile(self, p):
-        return np.full(np.shape(p), 1e4)
-
-
-# Each sightline is either opaque or fully transparent in so narrow a window.
-WALLS = igm.IGMTransmission(Walls(), forest=None, diffuse=None)
-NARROW = WINDOWS | {"lyc": [799.99, 800.01] * u.AA}
 
 
 def binomial_likelihood(ratio, error, z, stack, is_limit=False):
@@ -30,11 +16,6 @@ def binomial_likelihood(ratio, error, z, stack, is_limit=False):
     chance = stats.binom.pmf(count, stack, np.exp(-2 * (1 + z) * (1 - 800 / 912)))
     law = stats.norm(F * count / stack, error)
     return np.sum(chance * (law.cdf(ratio) if is_limit else law.pdf(ratio)), axis=0)
-
-
-def assert_posterior(result, likelihood, tolerance):
-    area = np.append(0, np.cumsum(likelihood[1:] + likelihood[:-1]))
-    assert abs(result.cdf(F) - area / area[-1]).max() < tolerance
 
 
 def assert_within_sampling_error(result, likelihood):

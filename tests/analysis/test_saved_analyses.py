@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from astropy.table import Table
+from escape_cases import SYSTEMS, WINDOWS
 
 import igmtrans as igm
 
 SAVED = Path(__file__).parents[1] / "promises" / "saved"
 BANDS = {"u′": "lsst_u", "g": "lsst_g"}
-SYSTEMS = igm.IGMTransmission(forest=None, diffuse=None)
-WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA, "flux": "f_nu"}
 F = np.linspace(0, 1, 41)
 
 
