@@ -5,7 +5,7 @@
 By default it runs every recipe whose package is installed. These install them all:
 
     pip install eazy bagpipes cosmos-synthesizer astro-prospector lephare
-    pip install pz-rail-astro-tools pyarrow jax
+    pip install pz-rail-astro-tools pyarrow jax photerr
 
 Each recipe runs in its own process and folder, since some patch their package or write
 files. Nothing is downloaded. The exit status is 1 if a result differs from igmtrans's.
@@ -30,7 +30,7 @@ import numpy as np
 import igmtrans as igm
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "recipes.rst"
-MODEL = igm.IGMTransmission.preset("calibrated2026")
+MODEL = igm.IGMTransmission.preset("calibrated2027")
 TOLERANCE = 1e-3  # in transmission, or in magnitudes
 
 # A check returns the package's results and igmtrans's, as two arrays of one shape.
@@ -224,6 +224,31 @@ def check_jax() -> Results:
     return np.concatenate(found), np.concatenate(expected)
 
 
+def check_photerr() -> Results:
+    """Compare magnitudes in a survey so long that its noise vanishes.
+
+    At the real depth, also require the stated errors, and pure noise in opaque bands.
+    """
+    recipe = run_recipe("photerr")
+    mock, observed, survey = recipe["mock"], recipe["observed"], recipe["survey"]
+    deviates = (observed["i"] - mock.magnitude("i").value) / observed["i_err"]
+    assert abs(deviates.std() - 1) < 4 / np.sqrt(2 * len(mock))
+
+    wall = igm.IGMTransmission(igm.FixedAbsorbers([3.9], [1e9]))
+    band = {"u": ([3300, 3900] * u.AA, [1, 1])}
+    dark = igm.Photometer(igm.power_law(), band, model=wall).simulate(4, 1000, rng=1)
+    assert np.isinf(dark.magnitude("u")).all()
+    limit = survey.getLimitingMags(nSigma=1)["u"]
+    # Noise alone lies below 1 sigma in 84% of cases.
+    at_limit = np.isclose(recipe["add_noise"](dark, 1)["u"], limit).mean()
+    assert abs(at_limit - 0.84) < 4 * np.sqrt(0.84 * 0.16 / len(dark))
+
+    recipe["survey"] = type(survey)(nYrObs=1e12, sigmaSys=0)
+    deep = recipe["add_noise"](mock, 1)[list("griz")]
+    expected = [mock.flux(band).to_value(u.ABmag) for band in deep]
+    return deep.to_numpy().T, np.array(expected)
+
+
 # By recipe: the name of its package on PyPI, and its check.
 CHECKS: dict[str, tuple[str, Callable[[], Results]]] = {
     "eazy": ("eazy", check_eazy),
@@ -233,6 +258,7 @@ CHECKS: dict[str, tuple[str, Callable[[], Results]]] = {
     "lephare": ("lephare", check_lephare),
     "rail": ("pz-rail-astro-tools", check_rail),
     "jax": ("jax", check_jax),
+    "photerr": ("photerr", check_photerr),
 }
 
 
@@ -261,7 +287,7 @@ def main() -> None:
     if unknown := set(options.recipes) - set(CHECKS):
         parser.error(f"no recipe is named {unknown.pop()}; choose from {[*CHECKS]}")
     if options.here:
-        sys.exit(not check(*options.recipes))
+        sys.exit(not all(map(check, options.recipes)))
     names = options.recipes or [name for name in CHECKS if is_installed(name)]
     if not names:
         parser.error("none of the packages is installed")

@@ -1,5 +1,6 @@
 """The manual's recipes, as printed. tools/check_recipes.py also runs the heavy ones."""
 
+import os
 import re
 import runpy
 import subprocess
@@ -21,15 +22,22 @@ PAGE = SCRIPT.parents[1] / "docs" / "recipes.rst"
 BANDS = ["lsst_g", "lsst_u"]
 
 
-@pytest.mark.parametrize("package", ["eazy", "bagpipes"])
-def test_the_package_gets_our_curve(package):
-    if find_spec(package) is None:
-        pytest.skip(f"needs {package}")
-    run = subprocess.run(
-        [sys.executable, SCRIPT, package], capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stdout + run.stderr
-    assert run.stdout.rstrip().endswith("passed")
+def test_the_packages_get_our_numbers(tmp_path):
+    # These do not disturb each other, so one process pays for the imports.
+    wanted = ["eazy", "bagpipes", "photerr"]
+    packages = list(filter(find_spec, wanted))
+    if packages:
+        run = subprocess.run(
+            [sys.executable, SCRIPT, "--here", *packages],
+            capture_output=True,
+            text=True,
+            cwd=tmp_path,
+            env=os.environ | {"MPLBACKEND": "agg"},
+        )
+        assert run.returncode == 0, run.stdout + run.stderr
+        assert run.stdout.count(": passed") == len(packages)
+    if packages != wanted:
+        pytest.skip(f"needs {', '.join(set(wanted) - set(packages))}")
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +57,7 @@ def errors_and_scatters(add_igm_scatter, galaxy):
     """One row of the page's table, in magnitudes."""
     typical, z = igm.bpass(100 * u.Myr), np.repeat([3, 3.5], 300)
     spectrum = igm.galaxy(typical, **GALAXIES[galaxy])
-    photometer = igm.Photometer(spectrum, BANDS, model="calibrated2026")
+    photometer = igm.Photometer(spectrum, BANDS, model="calibrated2027")
     mean = photometer.observe_mean(z)
     # The page says that broadband sightlines give a line too little scatter.
     has_line = "lya_ew" in GALAXIES[galaxy]
