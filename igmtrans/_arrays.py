@@ -63,10 +63,10 @@ def unpack(given: Any, name: str, rows: slice | None = None) -> Taken:
     else:
         if _is_xarray(given):
             given = given.data
-        if hasattr(given, "__dask_graph__"):  # it shows its mask only once computed
-            given = given.compute()
         if _is_pint(given):
             given = given.magnitude
+        if hasattr(given, "__dask_graph__"):  # it shows its mask only once computed
+            given = given.compute()
         mask = getattr(given, "mask", None)
         mask = mask if isinstance(mask, np.ndarray | np.bool_ | bool) else None
         is_nddata = hasattr(given, "uncertainty") and hasattr(given, "wcs")
@@ -112,7 +112,7 @@ def unit_of(given: Any) -> Any:
         unit = getattr(getattr(given, "dtype", None), "units", None)
     elif _is_xarray(given):
         unit = unit_of(getattr(given.variable, "_data", None))
-    elif hasattr(given, "__dask_graph__"):
+    elif hasattr(given, "__dask_graph__") and not _is_pint(given):
         unit = unit_of(getattr(given, "_meta", None))
     elif (unit := getattr(given, "unit", None)) is None:
         # A numpy masked array hides the unit of a Quantity within it.

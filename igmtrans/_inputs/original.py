@@ -23,8 +23,9 @@ from .._config import conf
 from .._errors import DataNotFoundError, Remedy, warn, worded
 from .._papers import HARRISON2011
 from .._readers.files import read_bytes, stem
+from .._readers.reading import Reading
 from .._readers.repeats import EDGE
-from .._readers.spectrum import flux_curve
+from .._readers.spectrum import read_flux
 from .._readers.table import RawTable
 from .._readers.text_table import parse_any
 from .._readers.units import LUMINOSITY
@@ -254,11 +255,9 @@ def is_starburst99(name: str) -> bool:
 
 def starburst99_flux(name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a model's Angstroms, and its photons/s/cm2/Angstrom at 10 pc."""
-    table = read(name)
-    wavelength, flux = flux_curve(table, flux_unit=LUMINOSITY, log_flux=True)
-    if (
-        wavelength[0] > _STARBURST99_SHORTEST
-    ):  # old bursts leave out their negligible far end
+    with Reading({"flux_unit": LUMINOSITY, "log_flux": True}) as reading:
+        wavelength, flux, _ = read_flux(reading, read(name))
+    if wavelength[0] > _STARBURST99_SHORTEST:  # old bursts omit their negligible end
         wavelength = np.append(
             [_STARBURST99_SHORTEST, wavelength[0] * (1 - EDGE)], wavelength
         )

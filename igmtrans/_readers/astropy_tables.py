@@ -3,7 +3,8 @@
 import io
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
@@ -16,7 +17,7 @@ from astropy.table import MaskedColumn, Table
 
 from .._arrays import unpack
 from .._errors import FileFormatError
-from .files import check_rows, lines
+from .files import check_rows, lines, nonblank_lines
 from .table import (
     QUALIFIED_FLAGS,
     Column,
@@ -117,7 +118,7 @@ def from_table(table: Table, label: str) -> RawTable:
 
 def read_ecsv(data: bytes, label: str) -> RawTable:
     """Read ECSV. Its header is parsed as safe YAML."""
-    filled = [(n, line.strip()) for n, line in lines(data, label) if line.strip()]
+    filled = [(n, line.strip()) for n, line in nonblank_lines(data, label)]
     with parsing(label, "ECSV"):
         table = Table.read([line for _, line in filled], format="ascii.ecsv")
         result = from_table(table, label)
@@ -154,7 +155,7 @@ def read_votable(data: bytes, label: str) -> RawTable:
 
 def survey_reader(data: bytes, label: str) -> Callable[[bytes, str], RawTable] | None:
     """Return the reader of the survey's format that a file has, if it has one."""
-    head = [line for _, line in islice(_nonblank_lines(data, label), _HEAD)]
+    head = [line for _, line in islice(nonblank_lines(data, label), _HEAD)]
     plain = [line for line in head if not line.startswith(("#", "\\"))]
     if _is_ipac(plain[:5], has_keywords=any(line[0] == "\\" for line in head)):
         return _read_ipac
@@ -176,23 +177,6 @@ def _is_ipac(first: list[str], has_keywords: bool) -> bool:
     return is_typed or has_keywords or "|" not in "".join(first[1:])
 
 
-def _nonblank_lines(data: bytes, label: str) -> Iterator[tuple[int, str]]:
-    """Yield each line that is not blank, with its number."""
-    return ((number, line) for number, line in lines(data, label) if line.strip())
-
-
-def _with_line_numbers(table: Table, rows: Numbered, label: str) -> RawTable:
-    """Copy an astropy table, which must have a row for each of the lines `rows`."""
-    if len(table) != len(rows):
-        raise FileFormatError(
-            f"{label}: only {len(table):,} of the {len(rows):,} lines from line "
-            f"{rows[0][0]} on are rows. Remove the others."
-        )
-    result = from_table(table, label)
-    result.lines = [number for number, _ in rows]
-    return result
-
-
 def _read_fixed_width(
     reader_class: Any, header: Numbered, rows: Numbered, label: str, kind: str
 ) -> RawTable:
@@ -211,7 +195,9 @@ def _read_fixed_width(
     reader = astropy_ascii.get_reader(reader_cls=reader_class)
     with parsing(label, kind):
         table = reader.read([*head, *(line for _, line in rows)])
-    return _with_line_numbers(table, rows, label)
+        if len(table) != len(rows):
+            raise ValueError(f"only {len(table):,} of {len(rows):,} lines are rows")
+    return replace(from_table(table, label), lines=[number for number, _ in rows])
 
 
 def _refuse_shifted_rows(
@@ -234,7 +220,7 @@ def _refuse_shifted_rows(
 
 def _read_ipac(data: bytes, label: str) -> RawTable:
     """Read an IPAC table, whose header lines start with a bar."""
-    filled = [(n, line) for n, line in _nonblank_lines(data, label) if line[0] != "\\"]
+    filled = [(n, line) for n, line in nonblank_lines(data, label) if line[0] != "\\"]
     start = next(i for i, (_, line) in enumerate(filled) if line[0] not in "|#")
     header = [(n, line) for n, line in filled[:start] if line[0] == "|"]
     return _read_fixed_width(astropy_ascii.Ipac, header, filled[start:], label, "IPAC")
@@ -242,7 +228,7 @@ def _read_ipac(data: bytes, label: str) -> RawTable:
 
 def _read_mrt(data: bytes, label: str) -> RawTable:
     """Read a journal's machine-readable table, whose rows follow its last rule."""
-    filled = list(_nonblank_lines(data, label))
+    filled = list(nonblank_lines(data, label))
     rules = [i for i, (_, line) in enumerate(filled) if _MRT_RULE.fullmatch(line)]
     start = rules[-1] + 1 if rules else 0
     header = [(n, line[:_LONGEST_DESCRIPTION]) for n, line in filled[:start]]
@@ -288,7 +274,7 @@ def _read_vizier(data: bytes, label: str) -> RawTable:
         stated = units[0].split(delimiter) if units else []
         for column, unit in zip(table.itercols(), stated, strict=False):
             column.unit = unit.strip()[:_LONGEST_DESCRIPTION] or None
-    return _with_line_numbers(table, rows, label)
+    return replace(from_table(table, label), lines=[number for number, _ in rows])
 
 
 def described_columns(comments: Sequence[str], width: int) -> Names | None:

@@ -17,13 +17,14 @@ from .._arrays import unpack
 from .._errors import Argument, FileFormatError, worded
 from .._unit_text import parse_unit
 from .astropy_tables import from_table, plain_meta, to_column
-from .files import OWN_READER, check_rows, is_fits
+from .files import check_rows, is_fits
 from .table import (
     DISTANCE_KEY,
     INSTRUMENT_KEY,
     REDSHIFT_KEY,
     Column,
     RawTable,
+    cell_text,
     meta_key,
     parsing,
     shown,
@@ -330,14 +331,7 @@ def _load_hdf5_columns(datasets: dict[str, Any], label: str) -> Table:
             values, unit, mask, _ = unpack(dataset, name)
             table[name] = values if mask is None else MaskedColumn(values, mask=mask)
             table[name].unit = unit
-            keys = ("description", "long_name", "comment")
             table[name].description = (
-                " ".join(str(dataset.attrs.get(k, "")) for k in keys).strip() or None
+                cell_text(dataset.attrs.get("description", "")) or None
             )
     return table
-
-
-def no_curve(label: str, what: str) -> FileFormatError:
-    """Return the error for a FITS or HDF5 file in which we find no `what`."""
-    cause = f"{label} holds no {what} in a table or an image that igmtrans can read. "
-    return worded(FileFormatError, cause, OWN_READER, ".")

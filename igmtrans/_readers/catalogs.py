@@ -13,7 +13,7 @@ from astropy.table import Table
 from .._config import check_limit
 from .._errors import Argument, FileFormatError, Remedy, warn, worded
 from .files import PathLike, read_bytes
-from .table import UNCERTAINTY, Column, RawTable, counted, shown
+from .table import UNCERTAINTY, Column, RawTable, by_name_or_position, counted, shown
 from .text_cells import Numbers, find_delimiter, scan, split, typed
 from .text_table import parse_any
 from .units import parse_unit
@@ -92,22 +92,20 @@ def _is_redshift(values: np.ndarray) -> np.ndarray:
 
 def _redshift_column(table: RawTable) -> Column:
     """Return the column of redshifts, if names and values leave no doubt."""
-    advice = (Argument("column", ...), " by name, or by position from 0.")
+    advice = by_name_or_position("column")
     if table.conflict:
-        cause = f"{table.label}, {table.conflict}, or give "
+        cause = f"{table.label}, {table.conflict}, or pick the column. "
         raise worded(FileFormatError, cause, *advice)
     found = _only_redshift_column(table)
     if found is None:
-        cause = f"cannot tell which, if any, of the {table.choices()} is the redshift"
-        raise table.error([f"{cause}. Give ", *advice])
+        cause = f"cannot tell which, if any, of the {table.choices()} is the redshift. "
+        raise table.error([cause, *advice])
     values = found.values[_is_redshift(found.values)]
     is_among_bands = found.key == "z" and table.matching(_MAGNITUDES)
     if is_among_bands and values.size and np.median(values) > _LIKELY_MAGNITUDE:
-        cause = (
-            f"the column {found.name!r} holds values like {np.median(values):.3g}, so "
-            "it seems to be a magnitude and not the redshift"
-        )
-        raise table.error([f"{cause}. Give ", *advice])
+        cause = f"the column {found.name!r} holds values like {np.median(values):.3g}, "
+        doubt = "so it seems to be a magnitude and not the redshift. "
+        raise table.error([cause, doubt, *advice])
     return found
 
 

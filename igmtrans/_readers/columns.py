@@ -63,7 +63,6 @@ _SAID_IN_AIR = re.compile(
     r"(all |the )*(air wavelengths?|wavelengths?( are| is)?( given)?:? in air)\b",
     re.IGNORECASE,
 )
-_AIR_KEYWORDS = {"airorvac": "air", "vacuum": "false"}
 _SHORTEST_IN_AIR = 2000  # Angstrom; by convention, shorter wavelengths are in vacuum
 # The columns that name the curves of a table which has one in each row, the best first.
 _CURVE_NAMES = ("(source|target|obj|object)_?id", "id|name", "(sp)?order|segment")
@@ -75,11 +74,6 @@ def is_logarithm(column: Column) -> bool:
 
 
 # The 2011 format's first line
-
-
-def _is_power_of_ten(value: float) -> bool:
-    """Tell whether `value` is a usual multiplier: 1, 10, 100 and so on."""
-    return 1 <= value <= 1e10 and float(np.log10(value)).is_integer()
 
 
 def _leads_into(first: float, rest: np.ndarray, steps: float) -> bool:
@@ -96,7 +90,8 @@ def _first_row_is_count(reading: Reading, table: RawTable) -> bool:
     rest = table.columns[0].values[1:]
     if not (first.is_integer() and first > 0 and second > 0):
         return False
-    ordered, usual = is_ordered(rest), _is_power_of_ten(second)
+    ordered = is_ordered(rest)
+    usual = 1 <= second <= 1e10 and float(np.log10(second)).is_integer()  # 1, 10, ...
     if first == rest.size:
         could_be_row = ordered and _leads_into(first, rest, 2)
         if usual != could_be_row:
@@ -309,14 +304,10 @@ def settle_unit(
             )
         return unit
     if not same_unit(own, unit) and getattr(own, "physical_unit", None) != unit:
-        raise UnsuitedArgumentError.of(
-            argument,
-            f"{table.label}: its own unit is {shown(own)}, but ",
-            Argument(argument, ...),
-            f" is {shown(unit)}. Leave ",
-            Argument(argument, ...),
-            " out, or correct the source.",
-        )
+        cause = f"{table.label}: its own unit is {shown(own)}, but "
+        named = Argument(argument, ...)
+        advice = f" is {shown(unit)}. Leave ", named, " out, or correct the source."
+        raise worded(UnsuitedArgumentError, cause, named, *advice)
     return own
 
 
@@ -421,9 +412,9 @@ def _is_in_air(table: RawTable, column: Column) -> bool:
         return False
     if column.in_air or _AIR.search(heading):
         return True
-    keywords = (table.meta.get(key, "").strip().lower() for key in _AIR_KEYWORDS)
-    if any(map(str.__eq__, keywords, _AIR_KEYWORDS.values())):
-        return True
+    for key, value in (("airorvac", "air"), ("vacuum", "false")):
+        if table.meta.get(key, "").strip().lower() == value:
+            return True
     notes = [note[:200] for note in table.notes]
     has_vacuum = any("vacuum" in note.lower() for note in notes)
     return any(map(_SAID_IN_AIR.match, notes)) and not has_vacuum

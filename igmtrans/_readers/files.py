@@ -158,3 +158,8 @@ def lines(data: bytes, label: str) -> Iterator[tuple[int, str]]:
         if not line.isascii() or "\x1a" in line:
             line = line.translate(_LOOK_ALIKES)
         yield number, line.rstrip("\n")
+
+
+def nonblank_lines(data: bytes, label: str) -> Iterator[tuple[int, str]]:
+    """Yield each line that is not blank, with its number."""
+    return ((number, line) for number, line in lines(data, label) if line.strip())

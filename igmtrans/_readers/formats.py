@@ -11,6 +11,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import islice, pairwise
+from numbers import Real
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -27,12 +28,11 @@ from .binary_tables import (
     image_column,
     is_parquet,
     listing,
-    no_curve,
     pick_table,
     wavelength_axis,
 )
 from .columns import WAVELENGTH, row_names
-from .files import PathLike, is_fits, lines, read_bytes
+from .files import OWN_READER, PathLike, is_fits, nonblank_lines, read_bytes
 from .reading import Convention, Reading, age_name, choose, require_one_of
 from .table import (
     FLAGS,
@@ -65,9 +65,8 @@ class CurveFile:
     def lines(self) -> Iterator[Line]:
         """Yield the lines that are not blank, trimmed, each with its number."""
         if self.is_text:
-            for number, line in lines(self.data, self.label):
-                if line := line.strip():
-                    yield number, line
+            for number, line in nonblank_lines(self.data, self.label):
+                yield number, line.strip()
 
     @cached_property
     def head(self) -> list[Line]:
@@ -160,6 +159,11 @@ class Entry(NamedTuple):
     source_id: str = ""  # by which curve= can pick it too
 
 
+def _only(table: RawTable, convention: Convention) -> list[Entry]:
+    """Return the entries of a file that has one table, which has been read."""
+    return [Entry(lambda: (table, convention))]
+
+
 class Format(NamedTuple):
     """One code's kind of file."""
 
@@ -182,27 +186,17 @@ def _cigale_filter(file: CurveFile, forced: bool) -> list[Entry]:
         return []
     if not forced and (len(comments) < 3 or comments[1] not in ("photon", "energy")):
         return []
-
-    def read() -> Curve:
-        table = file.rows(list(file.lines())[texts.index(rows[0]) :], ["", ""])
-        table.notes = comments
-        return table, Convention(0, (1,), 1, u.AA)
-
     # A heading or a stated unit shows that someone has adapted the file.
-    general = file.table()
-    in_heading = parse_unit(general.columns[0].unit)
-    if is_spectral(in_heading) or general.meta.get("wavelengthunit"):
-        return [Entry(lambda: (general, Convention()))]
-    return [Entry(read)]
+    table = file.table()
+    if is_spectral(parse_unit(table.columns[0].unit)) or "wavelengthunit" in table.meta:
+        return _only(table, Convention())
+    table = file.rows(list(file.lines())[texts.index(rows[0]) :], ["", ""])
+    table.notes = comments
+    return _only(table, Convention(0, (1,), 1, u.AA))
 
 
 _EAZY_TITLE = re.compile(r"([0-9]{1,9})\s+(\S+).*")
 _EAZY_COLUMNS = ("index", "wavelength", "response")
-
-
-def _read_eazy_filter(file: CurveFile, rows: list[Line]) -> Curve:
-    """Read one filter's rows of an index, Angstroms and a response."""
-    return file.rows(rows, _EAZY_COLUMNS), Convention(1, (2,), 2, u.AA)
 
 
 def _is_eazy_title(text: str) -> bool:
@@ -222,6 +216,10 @@ def _eazy_filters(file: CurveFile, forced: bool) -> list[Entry]:
         return []
     lines = [line for line in file.lines() if not _is_comment(line[1])]
     entries, start = [], 0
+
+    def read(rows: list[Line]) -> Curve:
+        return file.rows(rows, _EAZY_COLUMNS), Convention(1, (2,), 2, u.AA)
+
     while start < len(lines):
         title = _EAZY_TITLE.fullmatch(lines[start][1])
         if not title or not _is_eazy_title(title[0]):
@@ -230,7 +228,7 @@ def _eazy_filters(file: CurveFile, forced: bool) -> list[Entry]:
         rows = lines[start + 1 : start + 1 + count]
         if not rows or len(rows) < count:
             raise file.error(lines[start], f"the count of the {len(rows):,} rows left")
-        entries.append(Entry(partial(_read_eazy_filter, file, rows), title[2]))
+        entries.append(Entry(partial(read, rows), title[2]))
         start += 1 + count
     return entries
 
@@ -300,17 +298,12 @@ def _starburst99_figure(file: CurveFile, forced: bool) -> list[Entry]:
     ):
         return []
     for position, (_, text) in enumerate(file.head[:-1]):
-        if _STARBURST99_FIGURE_HEADING.match(text) and (
-            ages := _STARBURST99_AGE.findall(text)
-        ):
-            rows = list(file.lines())[position + 1 :]
-            found = file.rows(rows, ["WAVELENGTH", *ages])
+        ages = _STARBURST99_AGE.findall(text)
+        if ages and _STARBURST99_FIGURE_HEADING.match(text):
+            found = file.rows(list(file.lines())[position + 1 :], ["WAVELENGTH", *ages])
             fluxes = tuple(range(1, len(ages) + 1))
-            convention = Convention(0, fluxes, None, u.AA, LUMINOSITY, log_flux=True)
-            break
-    else:
-        return []
-    return [Entry(lambda: (found, convention))]
+            return _only(found, Convention(0, fluxes, None, u.AA, LUMINOSITY, True))
+    return []
 
 
 # FSPS has its own solar luminosity, 0.3% above the IAU's.
@@ -318,17 +311,6 @@ _FSPS = Convention(
     0, (1,), 1, u.AA, u.Unit(3.839e33 * u.erg / u.s / u.Hz), log_flux=False
 )
 _FSPS_PROPERTIES = 4  # log10 of the age in years, the mass, the luminosity and the SFR
-
-
-def _read_fsps_age(
-    file: CurveFile, count: int, wavelengths: Line, fluxes: Line
-) -> Curve:
-    """Read the line of `count` wavelengths, and the line of one age's spectrum."""
-    columns = [
-        Column(file.numbers(wavelengths, count, "the wavelengths"), "wavelength"),
-        Column(file.numbers(fluxes, count, "the spectrum"), "flux"),
-    ]
-    return RawTable(file.label, columns), _FSPS
 
 
 def _fsps(file: CurveFile, forced: bool) -> list[Entry]:
@@ -345,22 +327,22 @@ def _fsps(file: CurveFile, forced: bool) -> list[Entry]:
     counts, wavelengths, *rest = (x for x in file.lines() if not _is_comment(x[1]))
     if len(rest) != 2 * ages:
         raise file.error(counts, f"a count of ages that suits {len(rest):,} more lines")
+
+    def read(fluxes: Line) -> Curve:
+        x = Column(file.numbers(wavelengths, count, "the wavelengths"), "wavelength")
+        y = Column(file.numbers(fluxes, count, "the spectrum"), "flux")
+        return RawTable(file.label, [x, y]), _FSPS
+
     entries = []
     for properties, fluxes in zip(rest[::2], rest[1::2], strict=True):
         log_age = file.numbers(properties, _FSPS_PROPERTIES, "the first a log age")[0]
         if not 0 <= log_age < 12:
             raise file.error(properties, "log10 of an age in years")
-        read = partial(_read_fsps_age, file, count, wavelengths, fluxes)
-        entries.append(Entry(read, age_name(10**log_age)))
+        entries.append(Entry(partial(read, fluxes), age_name(10**log_age)))
     return entries
 
 
-def _eazy_convention(
-    wavelength: int, flux: int, others: tuple[int, ...] = ()
-) -> Convention:
-    """Return the convention of Angstroms and f_lambda in these columns."""
-    fluxes = (flux, *others)
-    return Convention(wavelength, fluxes, flux, u.AA, flux_unit=FLAM, log_flux=False)
+_EAZY = Convention(0, (1,), 1, u.AA, FLAM, log_flux=False)
 
 
 def _read_eazy_template(table: Table, label: str, element: int) -> Curve:
@@ -371,8 +353,9 @@ def _read_eazy_template(table: Table, label: str, element: int) -> Curve:
         column[:, element] if column.ndim == 2 and column.shape == shape else column
         for column in table.itercols()
     ]
-    others = tuple(i for i, name in enumerate(names) if name in ("continuum", "dered"))
-    convention = _eazy_convention(names.index("wave"), names.index("flux"), others)
+    x, y = names.index("wave"), names.index("flux")
+    values = (y, *(i for i, name in enumerate(names) if name in ("continuum", "dered")))
+    convention = _EAZY._replace(wavelength=x, values=values, default=y)
     return from_table(Table(columns), label), convention
 
 
@@ -382,7 +365,7 @@ def _eazy_template(file: CurveFile, forced: bool) -> list[Entry]:
         # Nothing tells EAZY's text from any other two columns.
         if not forced or len((text := file.table()).columns) != 2:
             return []
-        return [Entry(lambda: (text, _eazy_convention(0, 1)))]
+        return _only(text, _EAZY)
     for extension in file.tables_with("wave", "flux"):
         if forced or "NZ" in extension.header or "dered" in extension.columns:
             table = extension.load()
@@ -390,10 +373,10 @@ def _eazy_template(file: CurveFile, forced: bool) -> list[Entry]:
             if flux.ndim != 2 or len(table) < 2:
                 return [Entry(partial(_read_eazy_template, table, file.label, 0))]
             redshifts = [table.meta.get(f"Z{i}") for i in range(flux.shape[1])]
+            read = partial(_read_eazy_template, table, file.label)
             return [
                 Entry(
-                    partial(_read_eazy_template, table, file.label, i),
-                    f"z={z:.3g}" if isinstance(z, int | float) else f"Z{i}",
+                    partial(read, i), f"z={z:.3g}" if isinstance(z, Real) else f"Z{i}"
                 )
                 for i, z in enumerate(redshifts)
             ]
@@ -480,7 +463,7 @@ def _cloudy(file: CurveFile, forced: bool) -> list[Entry]:
         flux_unit=u.erg / u.s if peak > _CLOUDY_LEAST_LUMINOSITY else NU_F_NU,
         log_flux=False,
     )
-    return [Entry(lambda: (table, convention))]
+    return _only(table, convention)
 
 
 def _cigale_model(file: CurveFile, forced: bool) -> list[Entry]:
@@ -563,23 +546,22 @@ def _pypeit(file: CurveFile, forced: bool) -> list[Entry]:
     ]
 
 
-def _read_jwst_row(label: str, whole: Table, row: int) -> Curve:
-    """Read one source of a slitless ``x1d``, whose rows are padded with NaN."""
-    table = from_table(whole[row : row + 1], label)
-    return table, _convention_of(table, "wavelength", "flux", u.um, u.Jy)
-
-
 def _jwst(file: CurveFile, forced: bool) -> list[Entry]:
     """Find JWST's ``x1d.fits``: a table for each slit, or a row for each source."""
     marks = () if forced else ("surf_bright", "dq")
     tables = file.tables_with("wavelength", "flux", *marks)
+
+    def read_row(whole: Table, row: int) -> Curve:
+        table = from_table(whole[row : row + 1], file.label)
+        return table, _convention_of(table, "wavelength", "flux", u.um, u.Jy)
+
     entries = []
     for table in tables:
         if "source_id" in table.columns:  # a table for each exposure and order
             whole = table.load()
             for row, source in enumerate(row_names(whole)):
                 name = f"{source} in hdu {table.number}" if tables[1:] else source
-                read = partial(_read_jwst_row, file.label, whole, row)
+                read = partial(read_row, whole, row)
                 entries.append(Entry(read, name, source))
         else:
             name = str(table.header.get("SLTNAME") or f"hdu {table.number}")
@@ -614,12 +596,7 @@ def _jades(file: CurveFile, forced: bool) -> list[Entry]:
 FORMATS = [
     Format("cigale", "filter", "rows of Angstroms and a response", _cigale_filter),
     Format("eazy", "filter", "a count and a name above each curve", _eazy_filters),
-    Format(
-        "starburst99",
-        "spectrum",
-        "rows of time, wavelength and flux",
-        _starburst99_output,
-    ),
+    Format("starburst99", "spectrum", "rows of time, Å and flux", _starburst99_output),
     Format("starburst99", "spectrum", "a column for each age", _starburst99_figure),
     Format("fsps", "spectrum", "the counts of ages and wavelengths", _fsps),
     Format("cloudy", "spectrum", "columns of nu f_nu", _cloudy),
@@ -735,7 +712,10 @@ def _general_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entr
         hdu is not None and images and not any(x.is_picked_by(hdu) for x in tables)
     )
     if not tables or is_image or (has_arrays and not curves and not is_picked):
-        raise no_curve(label, holds)
+        cause = (
+            f"{label} holds no {holds} in a table or an image that igmtrans can read"
+        )
+        raise worded(FileFormatError, f"{cause}. ", OWN_READER, ".")
     if hdu is None and len(tables) > 1:
         reading.ask("hdu", label, f"it has tables {listing(tables)}. Pick one.")
         if len(curves) != 1:
@@ -748,11 +728,6 @@ def _general_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entr
 # The way in
 
 
-def format_names(holds: str) -> list[str]:
-    """Return the values of ``format`` for a ``"filter"`` or a ``"spectrum"``."""
-    return [*sorted({form.name for form in FORMATS if form.holds == holds}), GENERAL]
-
-
 def _code_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entry]:
     """Return the curves that a code's format finds in the file, if it has one."""
     wanted = reading.options.get("format")
@@ -762,12 +737,9 @@ def _code_entries(reading: Reading, file: CurveFile, holds: str) -> list[Entry]:
             reading.record["format"] = form.name
             return entries
     if wanted not in (None, GENERAL):
-        raise worded(
-            FileFormatError,
-            f"{file.label} does not suit ",
-            Argument("format", wanted),
-            f", whose files have {', or '.join(form.layout for form in forms)}.",
-        )
+        layout = f", whose files have {', or '.join(form.layout for form in forms)}."
+        cause = f"{file.label} does not suit "
+        raise worded(FileFormatError, cause, Argument("format", wanted), layout)
     return []
 
 
@@ -788,14 +760,16 @@ def _general_table(reading: Reading, file: CurveFile) -> RawTable:
 
 def read_curve_file(reading: Reading, path: PathLike, holds: str) -> RawTable:
     """Return the table that the call picks, and note the conventions of its format."""
-    require_one_of("format", reading.options.get("format"), *format_names(holds))
+    known = sorted({form.name for form in FORMATS if form.holds == holds})
+    require_one_of("format", reading.options.get("format"), *known, GENERAL)
     file = CurveFile(read_bytes(path), os.fspath(path), reading.options.get("hdu"))
-    if file.hdu is not None and not has_extensions(file.data):
+    if has_extensions(file.data):
+        entries = _code_entries(reading, file, holds)
+        entries = entries or _general_entries(reading, file, holds)
+    elif file.hdu is not None:
         return file.table()  # which refuses the argument
-    entries = _code_entries(reading, file, holds)
-    if not entries and not has_extensions(file.data):
+    elif not (entries := _code_entries(reading, file, holds)):
         return _general_table(reading, file)
-    entries = entries or _general_entries(reading, file, holds)
     entry = entries[0]
     if entry.name:
         names, ids = [e.name for e in entries], [e.source_id for e in entries]

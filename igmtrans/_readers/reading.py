@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral
-from types import TracebackType
 from typing import Any, NamedTuple, Self
 
 import astropy.units as u
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._errors import Argument, FileFormatError, Part, Remedy, warn, worded
 from .files import stem
-from .table import UnsuitedArgumentError, shown
+from .table import shown
 
 _AGE = re.compile(r"(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+) ?([kmg]?)yrs?", re.IGNORECASE)
 _MYR = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
@@ -81,16 +80,9 @@ class Reading:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        is_fault = isinstance(error, FileFormatError) and not isinstance(
-            error, UnsuitedArgumentError
-        )
-        if self._doubts and (error is None or is_fault):
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        # A fault that follows a doubt may be only that of the stand-in for its answer.
+        if self._doubts and (error is None or type(error) is FileFormatError):
             raise self.refusal() from None
         if error is None:
             for caution in self._cautions:

@@ -132,16 +132,13 @@ def _check_frame(reading: Reading, table: RawTable, x: Column) -> None:
     is_named_observed = "obs" in f"{x.key} {x.unit}".lower()
     is_doubtful = is_named_observed or (at_rest and "rest" not in x.key)
     if is_doubtful and "columns" not in reading.options:
-        reading.ask(
-            "z",
-            table.label,
-            f"{shown(x.name)} seems to be in the observed frame. Give the redshift as ",
-            Argument("z", ...),
-            f", or pick the rest wavelength and the flux among the {table.choices()} "
-            "with ",
-            Argument("columns", ...),
-            ".",
+        cause = (
+            f"{shown(x.name)} seems to be in the observed frame. Give its redshift, "
         )
+        other = (
+            f"or pick the rest wavelength and flux among the {table.choices()} with "
+        )
+        reading.ask("z", table.label, cause, other, Argument("columns", ...), ".")
     elif _looks_observed(reading, table, x):
         # A bare Z may be a metallicity, so its value is not advised.
         stated = 0 if "z" in table.meta else _stated_redshift(table) or 0
@@ -162,9 +159,6 @@ def _check_frame(reading: Reading, table: RawTable, x: Column) -> None:
             Argument("z", 0),
             " it stays as it is, with no warning.",
         )
-
-
-# Bad pixels
 
 
 def _is_sentinel(flux: np.ndarray) -> np.ndarray:
@@ -322,13 +316,6 @@ def read_flux(reading: Reading, table: RawTable) -> Flux:
     table.require(bad | (np.abs(photons) < 1e300), y, "a flux must be finite")
     grid, photons = in_order(reading, table, wavelength, photons, np.flatnonzero(~bad))
     return Flux(grid, photons, wavelength[bad & ~np.isnan(wavelength)])
-
-
-def flux_curve(table: RawTable, **options: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return ascending Angstroms, and photons/s/cm2/Angstrom at each."""
-    with Reading(options) as reading:
-        flux = read_flux(reading, table)
-    return flux.wavelength, flux.photons
 
 
 # From the table to the spectrum at rest

@@ -44,14 +44,7 @@ TRUTH = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 class UnsuitedArgumentError(FileFormatError):
     """The file can be read only without the reader's `argument`."""
 
-    argument = ""
-
-    @classmethod
-    def of(cls, argument: str, *message: Part) -> "UnsuitedArgumentError":
-        """Return the error to raise."""
-        error = worded(cls, *message)
-        error.argument = argument
-        return error
+    argument = ""  # which `worded` sets
 
 
 def shown(text: object, width: int = 40) -> str:
@@ -63,6 +56,11 @@ def shown(text: object, width: int = 40) -> str:
 def counted(count: int, noun: str) -> str:
     """Spell a count with its noun, as in ``1 row`` and ``1,200 rows``."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def by_name_or_position(argument: str) -> tuple[Part, ...]:
+    """Return the sentence that asks for a column."""
+    return "Give ", Argument(argument, ...), " by name, or by position from 0."
 
 
 def name_key(name: str) -> str:
@@ -158,13 +156,9 @@ class RawTable:
         """Refuse a count line that disagrees with the rows."""
         head = self.count_line
         if head and head.count != len(self):
-            raise worded(
-                FileFormatError,
-                f"{self.label}, line {head.line}: the count is {head.count:g}, but "
-                f"{len(self)} rows follow. ",
-                *advice,
-                ".",
-            )
+            cause = f"the count is {head.count:g}, but {len(self)} rows follow. "
+            place = f"{self.label}, line {head.line}: "
+            raise worded(FileFormatError, place, cause, *advice, ".")
 
     def matching(self, pattern: str) -> list[int]:
         """Return the positions of the columns whose whole `Column.key` matches."""
@@ -196,13 +190,8 @@ class RawTable:
         if isinstance(which, Integral) and 0 <= int(which) < len(self.columns):
             found = [self.columns[int(which)]]
         if len(found) != 1:
-            raise worded(
-                FileFormatError,
-                f"{self.label}: {which!r} does not pick one of the {self.choices()}. ",
-                "Give ",
-                Argument(argument, ...),
-                " by name, or by position from 0.",
-            )
+            cause = f"{which!r} does not pick one of the {self.choices()}. "
+            raise self.error([cause, *by_name_or_position(argument)])
         return found[0]
 
 

@@ -8,7 +8,7 @@ from itertools import chain, compress
 
 import numpy as np
 
-from .._errors import Argument, FileFormatError, warn
+from .._errors import Argument, FileFormatError, warn, worded
 from .astropy_tables import (
     described_columns,
     read_ecsv,
@@ -22,7 +22,7 @@ from .binary_tables import (
     pick_table,
     read_parquet,
 )
-from .files import lines
+from .files import nonblank_lines
 from .table import (
     Column,
     CountLine,
@@ -363,10 +363,10 @@ def parse_any(
         return pick_table(extensions_of(data, label), label, hdu).read(label)
     if hdu is not None:
         advice = (", so leave ", Argument("hdu", ...), " out.")
-        raise UnsuitedArgumentError.of("hdu", f"{label} is not a FITS file", *advice)
+        raise worded(UnsuitedArgumentError, f"{label} is not a FITS file", *advice)
     if is_parquet(data):
         return read_parquet(data, label)
-    first = next((line.strip() for _, line in lines(data, label) if line.strip()), "")
+    first = next((line.strip() for _, line in nonblank_lines(data, label)), "")
     if first.startswith("<"):
         return read_votable(data, label)
     if first.lstrip("# ").startswith("%ECSV"):

@@ -3,6 +3,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.nddata import NDDataArray
 from astropy.table import Column, MaskedColumn
 from astropy.utils.masked import Masked
 
@@ -58,6 +59,13 @@ CONTAINERS = {
         u.Jy,
         False,
     ),
+    "xarray of Dask": (
+        lambda: need("xarray").DataArray(need("dask.array").from_array(VALUES)),
+        None,
+        False,
+    ),
+    "pint": (lambda: need("pint").Quantity(VALUES.copy(), "cm/s"), u.cm / u.s, False),
+    "NDData": (lambda: NDDataArray(VALUES, unit="Jy", mask=MASK), u.Jy, True),
     "HDF5": (in_hdf5, u.Jy, True),
 }
 
@@ -78,7 +86,7 @@ def test_a_container_keeps_its_mask_and_unit_whole_and_by_rows(kind):
         with pytest.raises(ValueError, match="x has masked values"):
             _checks.numbers(given, "x")
     elif unit:
-        with pytest.raises(u.UnitsError, match="plain number, but has the unit Jy"):
+        with pytest.raises(u.UnitsError, match="plain number, but has the unit"):
             _checks.numbers(given, "x")
 
 
