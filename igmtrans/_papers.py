@@ -12,8 +12,8 @@ MIRALDA1998 = "Miralda-Escudé 1998, ApJ 501, 15"
 STEIDEL2018 = "Steidel et al. 2018, ApJ 869, 123"
 VERNER1996 = "Verner et al. 1996, ApJ 465, 487"
 
-# The measurements that `Calibrated2026` leans on most; the manual lists them all.
-CALIBRATION = (
+# The measurements that the calibrated forests lean on most; the manual has them all.
+CALIBRATION: tuple[str, ...] = (
     "Becker et al. 2013, MNRAS 430, 2067",
     "Bosman et al. 2022, MNRAS 514, 55",
     "Karaçaylı et al. 2022, MNRAS 509, 2842",
