@@ -8,25 +8,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from astropy.utils.masked import Masked
 from scipy.sparse import csr_array
 
 from .. import _checks
+from .._arrays import check_aligned
 from .._config import check_limit
 from .._errors import warn
 from .._numerics import SLACK, blocks, log_grid
 from .._sightlines.containers import Sightline, Sightlines
 from .averaging import average, check_widths
+from .pixels import FWHM_IN_SIGMAS, ResolvingPower, pixel_bounds, power_table, sigma_at
 from .spectrograph import (
-    FWHM_IN_SIGMAS,
     Kernels,
-    ResolvingPower,
     divide,
-    flux_array,
     from_linear,
-    pixel_bounds,
-    power_table,
     refuse_bare_magnitudes,
-    sigma_at,
+    take_flux,
     to_linear,
 )
 
@@ -106,7 +104,9 @@ class _Observation(NamedTuple):
             transmission = self._pixel_transmission(wave, edges)
             return flux * transmission, transmission
         kernels = self._kernels(wave, edges)
-        order = np.argsort(wave)
+        # Of two pixels at one wavelength, the first belongs with those before it.
+        ranks = np.arange(wave.size)
+        order = np.lexsort((ranks if wave[0] < wave[-1] else -ranks, wave))
         rows = _bridged(wave[order], flux[:, order], masked[:, order])
         smooth, transmission = self.smooth(kernels, wave[order], rows)
         np.copyto(smooth, flux, where=~np.isfinite(flux))
@@ -244,9 +244,16 @@ def _through_pair(
     observation: _Observation, wavelength: Any, flux: Any
 ) -> tuple[Any, Any]:
     """Return a copy of a pair of arrays, with the flux absorbed."""
-    flux = flux_array(flux).astype(float)
-    unit, mask = getattr(flux, "unit", None), getattr(flux, "mask", False)
-    _absorb(observation, wavelength, np.asarray(flux), unit, mask)
+    values, unit, mask, _ = take_flux(flux)
+    if values.ndim == 1:
+        check_aligned(wavelength=wavelength, flux=flux)
+    if isinstance(flux, np.ndarray):
+        flux = flux.astype(float)
+    else:  # another package's container, whose unit and mask are kept in astropy's
+        flux = values.astype(float) if unit is None else values.astype(float) << unit
+        flux = flux if mask is None else Masked(flux, mask)
+    bad = False if mask is None else mask
+    _absorb(observation, wavelength, np.asarray(flux), unit, bad)
     return deepcopy(wavelength), flux
 
 

@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import repeat
 from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
-from astropy.modeling import CompoundModel, Fittable1DModel, Model
+from astropy.modeling import Fittable1DModel, Model, Parameter
 
 from .. import _checks
 from .._errors import warn
-from .spectrograph import from_linear, to_linear
+from .model_tree import on_grid, parts_of, tree_of, unit_of
+from .spectrograph import from_linear
 
 if TYPE_CHECKING:
     from .spectrograph import Spectrograph
 
-ARITHMETIC = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
-}
 # Plain wavelengths below this many Å were surely meant in another unit.
 SHORTEST = 100
 # The names that astropy's models give to a parameter that is a wavelength.
@@ -60,7 +56,7 @@ class Observed1D(Fittable1DModel):
                 "fittable takes a single model of one input, the wavelength, and one "
                 "output, the flux."
             )
-        super().__init__(name=model.name)
+        super().__init__(name=model.name, meta=model.meta)
         self._model, self._spectrograph = model.copy(), spectrograph
         self._order = np.argsort(spectrograph._wave)
         # As in astropy's compound models, the parameters are those of the parts.
@@ -80,6 +76,16 @@ class Observed1D(Fittable1DModel):
         """The spectrum before the spectrograph, which shares these parameters."""
         return self._model
 
+    @property
+    def eqcons(self) -> list[Callable[..., float]]:
+        """The equality constraints, which are those of `model`."""
+        return self._model.eqcons
+
+    @property
+    def ineqcons(self) -> list[Callable[..., float]]:
+        """The inequality constraints, which are those of `model`."""
+        return self._model.ineqcons
+
     def __getitem__(self, key: int | str) -> Model:
         # So that a tie may be written as lambda m: m["line"].mean.
         return self._model[key]
@@ -89,8 +95,7 @@ class Observed1D(Fittable1DModel):
         if options or len(inputs) != 1:
             return super().__call__(*inputs, **options)
         # astropy's general route would add a fifth to each step of a sampler.
-        parameters = (getattr(self, name) for name in self.param_names)
-        values = (p.value if p.unit is None else p.quantity for p in parameters)
+        values = (_value(getattr(self, name)) for name in self.param_names)
         return self.evaluate(*inputs, *values)
 
     def evaluate(self, x: Any, *parameters: Any) -> np.ndarray:
@@ -107,7 +112,7 @@ class Observed1D(Fittable1DModel):
                     f"{name} must be one number, not an array of {value.size}. "
                     "Evaluate one spectrum's parameters at a time."
                 )
-        flux, unit = self._on_grid(model, values)
+        flux, unit = on_grid(self._spectrograph, tree_of(model, iter(values)))
         flux = from_linear(self._spectrograph._matrix @ flux, unit)[pixels]
         if self._with_units is None:
             unit = self._flux_unit if unit is None else unit
@@ -131,24 +136,6 @@ class Observed1D(Fittable1DModel):
             )
         return pixels
 
-    def _on_grid(self, model: Model, values: list[Any]) -> tuple[np.ndarray, Any]:
-        """Return the linear flux in each interval of the grid, and the model's unit.
-
-        An interval in which the transmission jumps gets the mean of its two sides. The
-        result then changes smoothly with redshift, which a fitter needs to find it.
-        """
-        edges = self._spectrograph._edges
-        jumps = np.log(np.concatenate([[], *_jumps(model, iter(values))]))
-        jumps = jumps[(jumps > edges[0]) & (jumps < edges[-1])]
-        # The jumps cut the intervals into pieces. A stable sort merges them quickly.
-        ends = np.append(edges, jumps)
-        order = np.argsort(ends, kind="stable")
-        ends, firsts = ends[order], np.flatnonzero(order < edges.size - 1)
-        flux = _evaluate(model, np.exp((ends[:-1] + ends[1:]) / 2), iter(values))
-        unit = getattr(flux, "unit", None)
-        light = to_linear(np.asarray(flux), unit) * np.diff(ends)
-        return np.add.reduceat(light, firsts) / np.diff(edges), unit
-
     def _parameter_units_for_data_units(self, *units: Any) -> dict[str, u.UnitBase]:
         # astropy fits data with units only to models that have this method.
         return {}
@@ -158,7 +145,8 @@ class Observed1D(Fittable1DModel):
 
         Each parameter becomes a plain number in its own unit, in which its bounds are.
         """
-        result = self.copy()
+        # A fit to plain data leaves the units off.
+        result = self.with_units_from_data()
         result._plain_unit = unit_of(data[self.inputs[0]]) or u.AA
         result._flux_unit = unit_of(data[self.outputs[0]])
         for name in self.param_names:
@@ -167,7 +155,10 @@ class Observed1D(Fittable1DModel):
                 parameter.restore_fixed_unit()
         result._with_units = result._model.copy()
         for name in self.param_names:
-            getattr(result, name)._set_unit(None, force=True)
+            parameter = getattr(result, name)
+            parameter._set_unit(None, force=True)
+            if parameter.tied and self._has_units:
+                parameter.tied = partial(_tied_value, name)
         return result
 
     def with_units_from_data(self, **data: Any) -> Self:
@@ -175,16 +166,11 @@ class Observed1D(Fittable1DModel):
         result = self.copy()
         original = self._model if self._with_units is None else self._with_units
         for name in self.param_names:
-            unit = getattr(original, name).unit
-            getattr(result, name)._set_unit(unit, force=True)
+            parameter, own = getattr(result, name), getattr(original, name)
+            parameter._set_unit(own.unit, force=True)
+            parameter.tied = own.tied
         result._plain_unit, result._with_units = u.AA, None
         return result
-
-
-def unit_of(data: Any) -> Any:
-    """Return the unit of a fitter's data, or None if they are plain numbers."""
-    unit = getattr(data, "unit", None)
-    return None if unit == u.one else unit
 
 
 def angstroms_of(x: Any, plain_unit: u.UnitBase) -> np.ndarray:
@@ -196,39 +182,37 @@ def angstroms_of(x: Any, plain_unit: u.UnitBase) -> np.ndarray:
     return _checks.wavelengths(np.asarray(x) * plain_unit)
 
 
-def _parts(model: Model) -> Iterator[Model]:
-    """Yield the models that are added or multiplied in `model`, from left to right."""
-    if isinstance(model, CompoundModel) and model.op in ARITHMETIC:
-        yield from _parts(model.left)
-        yield from _parts(model.right)
-    else:
-        yield model
+def _tied_value(name: str, stripped: Observed1D) -> Any:
+    """Return a tied parameter in its own unit, while a fitter has the units off."""
+    model: Any = stripped._with_units
+    model.parameters, tied = stripped.parameters, getattr(model, name)
+    unit = tied.unit or getattr(tied, "fixed_unit", u.one)
+    with suppress(u.UnitsError, TypeError, AttributeError):
+        found = tied.tied(model)
+        return u.Quantity(_value(found), subok=True).to_value(unit)
+    # The tie was written for plain numbers, so give it those of its kind in one unit.
+    before = stripped.parameters.copy()
+    for other in model.param_names:
+        own = getattr(model, other)
+        if own.unit is not None and own.unit.is_equivalent(unit):
+            getattr(stripped, other).value = own.quantity.to_value(unit)
+    found = _value(tied.tied(stripped))
+    stripped.parameters = before
+    return found.to_value(unit) if unit_of(found) else found
 
 
-def _evaluate(model: Model, wave: np.ndarray, values: Iterator[Any]) -> Any:
-    """Return a model's flux at `wave`, in Å, with the next of the parameters' `values`.
-
-    Each part gets the wavelengths in its own unit, or as plain Å if it has none.
-    """
-    if isinstance(model, CompoundModel) and model.op in ARITHMETIC:
-        left = _evaluate(model.left, wave, values)
-        return ARITHMETIC[model.op](left, _evaluate(model.right, wave, values))
-    if units := model.input_units:
-        wave = (wave << u.AA).to(units[model.inputs[0]], u.spectral())
-    return model.evaluate(wave, *(next(values) for _ in model.param_names))
-
-
-def _jumps(model: Model, values: Iterator[Any]) -> Iterator[np.ndarray]:
-    """Yield the wavelengths in Å at which parts of a model say that they may jump."""
-    for part in _parts(model):
-        own = [next(values) for _ in part.param_names]
-        if hasattr(part, "_breaks"):
-            yield part._breaks(*own)
+def _value(x: Any) -> Any:
+    """Return a parameter as a number or a Quantity, and anything else as it is."""
+    if not isinstance(x, Parameter):
+        return x
+    return x.value if x.unit is None else x.quantity
 
 
 def _warn_of_plain_microns(model: Model, bluest: float) -> None:
     """Warn of a plain wavelength among the parameters that cannot be in Å."""
-    for part in _parts(model) if bluest > 10 * SHORTEST else ():
+    for part, _ in (
+        parts_of(tree_of(model, repeat(0))) if bluest > 10 * SHORTEST else ()
+    ):
         for name in set(_CENTRES) & set(part.param_names):
             parameter = getattr(part, name)
             # A power law's pivot may be anywhere, and is 1 by default.

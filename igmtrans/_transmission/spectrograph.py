@@ -12,35 +12,39 @@ with a top-hat of no width where they sample the smoothed spectrum at points.
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
+from scipy.ndimage import correlate1d
 from scipy.sparse import csr_array
-from scipy.special import ndtr
+from scipy.special import binom, ndtr
 
 from .. import _checks
+from .._arrays import Taken, take
 from .._config import check_limit
-from .._errors import Argument, warn, worded
+from .._errors import warn
 from .._hydrogen import LIGHT_SPEED
-from .._numerics import SLACK, blocks, offsets_of
-from .._sightlines.containers import Sightline, SightlineBase
+from .._numerics import blocks, cubic, offsets_of
+from .._sightlines.containers import Sightline, SightlineBase, Sightlines
 from .averaging import IN_PARTS, average, check_widths
 from .gas import Gas
+from .model import IGMTransmission, model_from
+from .pixels import (
+    FWHM_IN_SIGMAS,
+    ResolvingPower,
+    check_one_arm,
+    pixel_bounds,
+    sigma_at,
+)
 
 if TYPE_CHECKING:
     from astropy.modeling import Model
 
-ResolvingPower = (
-    float | tuple[u.Quantity, ArrayLike] | Callable[[u.Quantity], ArrayLike]
-)
-
-FWHM_IN_SIGMAS = np.sqrt(8 * np.log(2))
-_LEAST_POWER, _MOST_POWER = 1, 1e7
 # The Gaussian is cut off this many standard deviations from its centre.
 _REACH = 5
 # The intervals in each standard deviation of a kernel: on a Spectrograph's grid, and
@@ -52,6 +56,13 @@ _LONGEST_STEP = 100
 _GROWTH = 0.005
 # The pixels whose matrix is made at once, and the values in a working array.
 _BLOCK_PIXELS, _BLOCK_VALUES = 2**13, 2**15
+# The parts into which `observe` cuts an interval, to multiply flux and transmission.
+_PARTS = 4
+# The 16th difference, which is 0 for a resolved spectrum. It is scaled so that it sums
+# to the most that sampling can lose: all of a one-point spike, or half a jump.
+_HIGH_PASS = binom(16, np.arange(17)) * (-1) ** np.arange(17) / 2**16
+# The fraction of the brightest pixel that may be in doubt without a warning.
+_MOST_DOUBT = 0.01
 
 
 class Spectrograph:
@@ -74,8 +85,8 @@ class Spectrograph:
         where a pixel is as wide as its neighbours.
     step : Quantity, optional
         The longest step of `grid`, as a velocity; by default 100 km/s. Whatever it is,
-        the grid resolves the line-spread function. Ask for about the Doppler parameter
-        of a model's narrowest line, or for 5 km/s behind a resolved forest.
+        the grid resolves the line-spread function. For `observe`, it must be under a
+        third of the full width at half maximum of the source's narrowest line.
 
     Notes
     -----
@@ -85,12 +96,12 @@ class Spectrograph:
     Examples
     --------
     >>> import astropy.units as u
+    >>> import numpy as np
     >>> import igmtrans as igm
     >>> pixels = [4800, 4850, 4900, 4950] * u.AA
     >>> spectrograph = igm.Spectrograph(pixels, resolving_power=50)
-    >>> model = igm.IGMTransmission.preset("inoue2014")
-    >>> flux = 2 * u.uJy * model.mean_transmission(spectrograph.grid, z=3)
-    >>> spectrograph.observe(flux).round(1)
+    >>> flux = 2 * u.uJy * np.ones(spectrograph.grid.size)
+    >>> spectrograph.observe(flux, model="inoue2014", source=3).round(1)
     <Quantity [1.4, 1.6, 1.9, 2. ] uJy>
     """
 
@@ -108,6 +119,8 @@ class Spectrograph:
                 "wavelength must be a list of the pixels' centres, but has the shape "
                 f"{wave.shape}."
             )
+        if edges is None:
+            check_one_arm(wave)
         low, high = np.log(pixel_bounds(wave, edges))
         kernels = Kernels(low, high, sigma_at(resolving_power, wave))
         speed: float = _LONGEST_STEP
@@ -118,7 +131,11 @@ class Spectrograph:
         self._edges, self._matrix = quadrature.edges, quadrature.matrix()
         self._grid = np.exp(quadrature.nodes)
         self._wave, self._widths = wave, high - low
-        self._wavelength = u.Quantity(wavelength)
+        self._resolution = np.hypot(high - low, FWHM_IN_SIGMAS * kernels.sigma)
+        # Each interval's share of the mean pixel.
+        self._shares = self._matrix.sum(axis=0) / wave.size
+        given = take(wavelength, "wavelength")
+        self._wavelength = given.values << given.unit
 
     def __repr__(self) -> str:
         return (
@@ -143,36 +160,121 @@ class Spectrograph:
         """
         return self._grid * u.AA
 
-    def observe(self, flux: ArrayLike) -> np.ndarray:
-        """Return a spectrum that is smoothed, and then averaged over each pixel.
+    def observe(
+        self,
+        flux: ArrayLike,
+        *,
+        model: IGMTransmission | str | None = None,
+        source: ArrayLike | Sightline | Sightlines | None = None,
+    ) -> np.ndarray:
+        """Return a spectrum that is absorbed, smoothed, and averaged over each pixel.
+
+        Give the IGM as `model` and `source`, rather than multiplying `flux` by it. Its
+        jumps and lines are then integrated, wherever they lie between the samples.
 
         Parameters
         ----------
         flux : Quantity or array_like
-            A flux density or a transmission, with `grid` on its last axis. Magnitudes,
-            such as ``u.ABmag``, are smoothed as fluxes.
+            A flux density, with `grid` on its last axis. Magnitudes, such as
+            ``u.ABmag``, are smoothed as fluxes. There is a warning if it varies so
+            quickly that a pixel may be off by over 1% of the brightest.
+        model : IGMTransmission or str, optional
+            The IGM in front of the source, or the name of a preset.
+        source : float, array_like, Sightline or Sightlines, optional
+            Sightlines of `model`, or redshifts for its mean. Their shape broadcasts
+            with the leading axes of `flux`.
 
         Returns
         -------
         Quantity or ndarray
             In the unit of `flux`, with the pixels on the last axis.
         """
-        _checks.refuse_masked(flux, "flux")
-        flux = flux_array(flux)
-        values, unit = np.asarray(flux), getattr(flux, "unit", None)
+        if (model is None) != (source is None):
+            raise TypeError(
+                "To absorb the spectrum, give both model= and source=, which is a "
+                "redshift or the model's sightlines."
+            )
+        values, unit = take_flux(flux).unmasked("flux")
         if values.shape[-1:] != self._grid.shape:
             raise ValueError(
                 f"flux needs the {self._grid.size} wavelengths of the spectrograph's "
                 f"grid on its last axis, but has the shape {values.shape}. Evaluate it "
                 "at spectrograph.grid."
             )
+        shape = _broadcast(
+            values.shape[:-1], () if source is None else _shape_of(source)
+        )
+        size = math.prod(shape) * self._wave.size
+        check_limit("max_array_size", size, "values", IN_PARTS)
         rows = values.reshape(-1, self._grid.size)
-        check_limit("max_array_size", len(rows) * self._wave.size, "values", IN_PARTS)
-        result = np.empty((len(rows), self._wave.size))
-        for part in blocks(len(rows), 8 * _BLOCK_VALUES / self._grid.size):
-            result[part] = (self._matrix @ to_linear(rows[part], unit).T).T
-        result = from_linear(result, unit).reshape(*values.shape[:-1], self._wave.size)
+        parts = list(blocks(len(rows), 8 * _BLOCK_VALUES / self._grid.size))
+        if any(self._is_unresolved(to_linear(rows[part], unit)) for part in parts):
+            other = "If it holds the IGM, pass that as model= and source= instead. "
+            self._warn_of_sampling("The flux", other if model is None else "")
+        result = np.empty((*shape, self._wave.size))
+        seen = result.reshape(-1, self._wave.size)
+        if model is None:
+            for part in parts:
+                seen[part] = (self._matrix @ to_linear(rows[part], unit).T).T
+        else:
+            which = np.arange(len(rows)).reshape(values.shape[:-1])
+            gas = model_from(model)._gas
+            for places, own, transmission in self._pairs(which, gas, source):
+                light = _absorbed(to_linear(rows[own], unit), transmission)
+                seen[places] = (self._matrix @ light.T).T
+        result = from_linear(result, unit)
         return result if unit is None else result << unit
+
+    def _pairs(
+        self, spectra: np.ndarray, gas: Gas, source: Any
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Broadcast the indices `spectra` with a `source`, and yield a few at a time.
+
+        Each item has flat indices of the result, those of its spectra (one, if they are
+        all the same), and the mean transmission in `_PARTS` parts of each interval.
+        """
+        check_widths(gas, source, "A resolution element", self._wave, self._resolution)
+        shape, ranks = _shape_of(source), np.arange(self._edges.size)
+        size = _PARTS * self._grid.size
+        edges = np.exp(np.interp(np.arange(size + 1) / _PARTS, ranks, self._edges))
+        sources = np.arange(math.prod(shape))
+        spectrum, sightline = map(
+            np.ravel, np.broadcast_arrays(spectra, sources.reshape(shape))
+        )
+        if not isinstance(source, SightlineBase):
+            source = _checks.redshifts(source).ravel()
+        for part in blocks(sources.size, 128 * _BLOCK_VALUES / size):
+            some = source if isinstance(source, Sightline) else source[part]
+            means = average(gas, some, lambda z: edges, size).reshape(-1, size)
+            places = np.flatnonzero((sightline >= part.start) & (sightline < part.stop))
+            for few in blocks(places.size, 8 * _BLOCK_VALUES / size):
+                here = places[few]
+                own = spectrum[here] if np.ptp(spectrum[here]) else spectrum[here[:1]]
+                yield here, own, means[sightline[here] - part.start]
+
+    def _is_unresolved(self, rows: np.ndarray) -> bool:
+        """Tell whether any row of linear flux on the grid has a jump or a spike."""
+        with np.errstate(invalid="ignore"):
+            doubt = np.abs(correlate1d(rows, _HIGH_PASS, output=float, mode="nearest"))
+            # Most spectra pass this: the doubt in all pixels, against the mean pixel.
+            total = doubt @ self._shares * self._wave.size
+            unsure = ~(total <= _MOST_DOUBT * np.abs(rows @ self._shares))
+        if not unsure.any():
+            return False
+        worst, brightest = (
+            np.fmax.reduce(np.abs(self._matrix @ x[unsure].T)) for x in (doubt, rows)
+        )
+        return bool(np.any(worst > _MOST_DOUBT * brightest))
+
+    def _warn_of_sampling(self, what: str, other_remedy: str = "") -> None:
+        """Warn that the grid does not resolve a spectrum, and name a shorter step."""
+        step = np.diff(self._edges)[self._shares > 0].max() * LIGHT_SPEED
+        warn(
+            f"{what} has a jump or a line that the spectrograph's steps of up to "
+            f"{step:.3g} km/s do not resolve, so its light depends on where it falls "
+            f"between them. {other_remedy}For a finer grid, make the Spectrograph with "
+            f"step={float(f'{step / 10:.1g}'):g} * u.km / u.s, or less."
+        )
 
     def fittable(self, model: Model) -> Model:
         """Return an astropy model as this spectrograph sees it, for a fitter.
@@ -187,10 +289,16 @@ class Spectrograph:
         Returns
         -------
         astropy.modeling.Model
-            It has the parameters of `model`, with their names, units, ties and bounds.
+            It has the parameters of `model`, with their names, units and constraints.
             Call or fit it at the centres of the pixels, or of some of them: a
             Quantity, or plain numbers in Å. Its attribute ``model`` is the unsmoothed
             model, with the same parameters.
+
+        Notes
+        -----
+        The jumps and lines of `igmtrans.modeling`, astropy's line profiles and the rows
+        of a ``Tabular1D`` are integrated however narrow they are. Any other model is
+        sampled on `grid`, with a warning if the samples show it to be unresolved.
 
         Examples
         --------
@@ -210,6 +318,29 @@ class Spectrograph:
         from .observed_model import Observed1D
 
         return Observed1D(model, self)
+
+
+def _broadcast(spectra: tuple[int, ...], sources: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape to which some spectra and their sources broadcast."""
+    try:
+        return np.broadcast_shapes(spectra, sources)
+    except ValueError:
+        raise ValueError(
+            f"The spectra have the shape {spectra} and source has {sources}, which do "
+            "not broadcast. For each spectrum behind every source, pass flux[:, None]."
+        ) from None
+
+
+def _absorbed(flux: np.ndarray, transmission: np.ndarray) -> np.ndarray:
+    """Return the mean product in each interval, for rows of `flux` at their middles.
+
+    The rows of `transmission` have a mean for each of the `_PARTS` of an interval.
+    """
+    fine = cubic(flux, (np.arange(transmission.shape[1]) + 0.5) / _PARTS - 0.5)
+    # A cubic overshoots in a line's far tail, and a negative flux has no magnitude.
+    fine = np.maximum(fine, np.fmin.reduce(flux, axis=1, keepdims=True, initial=0))
+    light = fine * transmission
+    return light.reshape(len(light), -1, _PARTS) @ np.full(_PARTS, 1 / _PARTS)
 
 
 class Kernels(NamedTuple):
@@ -319,15 +450,19 @@ def smoothed(
     check_widths(
         gas, source, "A resolution element", wave.ravel(), sigma * FWHM_IN_SIGMAS
     )
-    if isinstance(source, SightlineBase):
-        shape = () if isinstance(source, Sightline) else source._draw.counts.shape
-    else:
-        shape = _checks.redshifts(source).shape
+    shape = _shape_of(source)
     check_limit("max_array_size", np.prod(shape) * x.size, "values", IN_PARTS)
     result = np.empty((*shape, x.size))
     for pixels, kernels in Kernels(x, x, sigma).in_blocks():
         result[..., pixels] = _smoothed_block(gas, source, kernels)
     return result.reshape(shape + wave.shape)
+
+
+def _shape_of(source: Any) -> tuple[int, ...]:
+    """Return the shape of an array of redshifts, or of sightlines."""
+    if isinstance(source, SightlineBase):
+        return () if isinstance(source, Sightline) else source._draw.counts.shape
+    return _checks.redshifts(source, "source").shape
 
 
 def _smoothed_block(gas: Gas, source: Any, kernels: Kernels) -> np.ndarray:
@@ -338,137 +473,12 @@ def _smoothed_block(gas: Gas, source: Any, kernels: Kernels) -> np.ndarray:
     return average(gas, source, lambda z: edges, size, lambda rows: (matrix @ rows.T).T)
 
 
-def sigma_at(power: ResolvingPower, wave: np.ndarray) -> np.ndarray:
-    """Return the Gaussian's standard deviation in ln(wavelength) at `wave`, in Å."""
-    name = "resolving_power"
-    if callable(power):
-        values = _function_at(power, wave)
-    elif (table := power_table(power)) is not None:
-        values = _table_at(*table, wave)
-    else:
-        value = _checks.parameter(power, name, least=_LEAST_POWER, most=_MOST_POWER)
-        values = np.full(wave.shape, value)
-    good = (values >= _LEAST_POWER) & (values <= _MOST_POWER)
-    if not good.all():
-        i = np.argmin(good)
-        raise worded(
-            ValueError,
-            Argument(name),
-            f" is {values[i]:g} at {wave[i]:g} Å, but must be from {_LEAST_POWER} to "
-            f"{_MOST_POWER:g} over the whole spectrum.",
-        )
-    return 1 / (values * FWHM_IN_SIGMAS)
-
-
-def power_table(power: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return a table's ascending wavelengths in Å and its R, or None if it is none."""
-    if not (isinstance(power, tuple | list) and len(power) == 2):
-        return None
-    wave = _checks.wavelengths(power[0], "resolving_power[0]")
-    values = _checks.numbers(power[1], "resolving_power[1]")
-    rows, order = np.unique(wave, return_index=True)
-    if not (wave.shape == values.shape == rows.shape and rows.size > 1):
-        raise worded(
-            ValueError,
-            "As a table, ",
-            Argument("resolving_power"),
-            " needs two or more wavelengths, all different, and an R for each, but "
-            f"their shapes are {wave.shape} and {values.shape}.",
-        )
-    return rows, values[order]
-
-
-def _table_at(rows: np.ndarray, values: np.ndarray, wave: np.ndarray) -> np.ndarray:
-    """Return the resolving power at `wave`, from a table with `rows` in Å."""
-    outside = (wave < rows[0] * (1 - SLACK)) | (wave > rows[-1] * (1 + SLACK))
-    if outside.any():
-        raise worded(
-            ValueError,
-            "The table of ",
-            Argument("resolving_power"),
-            f" covers {rows[0]:g} to {rows[-1]:g} Å, but there is a pixel at "
-            f"{wave[outside][0]:g} Å. Extend the table, or leave such pixels out.",
-        )
-    return np.interp(wave, rows, values)
-
-
-def _function_at(function: Callable[..., Any], wave: np.ndarray) -> np.ndarray:
-    """Return the resolving power at `wave`, in Å, from a user's function."""
-    # scipy's interpolators keep their table as x, and drop the unit of their argument.
-    rows: Any = getattr(function, "x", None)
-    has_plain_table = type(rows) is np.ndarray and wave.size
-    if has_plain_table and (rows.max() < wave.min() or rows.min() > wave.max()):
-        warn(
-            Argument("resolving_power"),
-            f" interpolates between {rows.min():g} and {rows.max():g}, but is given "
-            f"{wave.min():g} to {wave.max():g} Å, and ignores their unit. Give it as a "
-            "table, such as (wavelength * u.um, R).",
-        )
-    given = function(wave * u.AA)
-    if isinstance(given, u.Quantity) and given.unit.is_equivalent(u.one):
-        given = given.to_value(u.one)
-    values = _checks.numbers(given, "What resolving_power returns")
-    if values.shape not in ((), wave.shape):
-        rule = f" must return one value for each of {wave.size} wavelengths."
-        raise worded(ValueError, Argument("resolving_power"), rule)
-    return np.broadcast_to(values, wave.shape)
-
-
-def pixel_bounds(wave: np.ndarray, edges: Any = None) -> np.ndarray:
-    """Return the blue and red ends in Å, of shape (2, n), of pixels at `wave`, in Å.
-
-    `edges` is what a user gave for them, if anything.
-    """
-    if edges is None:
-        ascending, undo = np.unique(wave, return_inverse=True)
-        if ascending.size < max(wave.size, 2):
-            raise ValueError(
-                "To average over its pixels or to smooth it, a spectrum needs two or "
-                "more wavelengths, all different."
-            )
-        return _inferred_bounds(ascending)[:, undo]
-    edges = _checks.wavelengths(edges, "edges")
-    if edges.shape == (wave.size + 1,):
-        edges = sliding_window_view(edges, 2)
-    if edges.shape != (wave.size, 2):
-        raise ValueError(
-            f"edges needs the shape ({wave.size + 1},) or ({wave.size}, 2) for "
-            f"{wave.size} pixels, but has {edges.shape}."
-        )
-    low, high = bounds = np.sort(edges).T
-    if (bad := (wave < low) | (wave > high) | (low == high)).any():
-        i = np.argmax(bad)
-        raise ValueError(
-            f"Each pixel's edges must lie on either side of it, but the pixel at "
-            f"{wave[i]:g} Å has edges at {low[i]:g} and {high[i]:g} Å."
-        )
-    return bounds
-
-
-def _inferred_bounds(wave: np.ndarray) -> np.ndarray:
-    """Return `pixel_bounds` for ascending `wave`: midpoints, except across a gap."""
-    spacing = np.diff(wave)
-    nearby = np.sort(sliding_window_view(np.pad(spacing, 4, "reflect"), 9))
-    typical = nearby[:, 4]
-    # Among even pixels a single missing one shows; among uneven ones, only a wide gap.
-    is_even = nearby[:, 2] > 0.8 * typical
-    is_gap = spacing > np.where(is_even, 1.5, 10) * typical
-    half = np.where(is_gap, typical, spacing) / 2
-    high = np.append(wave[:-1] + half, wave[-1] + half[-1])
-    first = max(wave[0] - half[0], wave[0] / 2)
-    low = np.append(first, np.where(is_gap, wave[1:] - half, high[:-1]))
-    return np.array([low, high])
-
-
-def flux_array(flux: Any) -> np.ndarray:
-    """Return a user's flux as an array of its own kind, if it is one that scales."""
-    if isinstance(flux, list | tuple) and any(hasattr(x, "unit") for x in flux):
-        flux = u.Quantity(flux, subok=True)
-    flux = np.asanyarray(flux)
-    if flux.dtype.kind not in "iuf":
-        raise TypeError(f"The flux must be real numbers, not {flux!r:.60}.")
-    refuse_bare_magnitudes(getattr(flux, "unit", None))
-    return flux
+def take_flux(flux: Any) -> Taken:
+    """Return a user's flux apart from its container, if it is a kind that scales."""
+    taken = take(flux, "The flux", copy=False)
+    refuse_bare_magnitudes(taken.unit)
+    is_pure_number = taken.unit is None and isinstance(flux, u.Quantity)
+    return taken._replace(unit=u.one) if is_pure_number else taken
 
 
 def refuse_bare_magnitudes(unit: Any) -> None:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from contextlib import suppress
+from contextvars import ContextVar
+from functools import cache, wraps
 from typing import Any, Self
 
 import astropy.units as u
@@ -14,7 +17,11 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import warn
 from .._numerics import groups
-from .._transmission.observed_model import ARITHMETIC, SHORTEST, angstroms_of, unit_of
+from .._transmission.model_tree import ARITHMETIC, unit_of
+from .._transmission.observed_model import SHORTEST, angstroms_of
+
+# Whether a fitter is taking the units off a compound model that holds one of ours.
+_WITHIN_OURS = ContextVar("within_ours", default=False)
 
 
 class PlainParameter(Parameter):
@@ -29,6 +36,8 @@ class PlainParameter(Parameter):
 
     def plain(self, value: Any) -> float:
         """Return a value for this parameter as one number in the fixed unit."""
+        if isinstance(value, float):
+            return float(value)
         if type(value) is np.ndarray and value.shape == (1,) and value.dtype == float:
             return value.item()  # as astropy passes it at every step of a fit
         if isinstance(value, Parameter):
@@ -77,6 +86,10 @@ class AbsorptionModel(Fittable1DModel):
     # A fitter takes the unit off the wavelengths, and leaves it here while it works.
     _plain_unit = u.AA
 
+    def __new__(cls, *values: Any, **kwargs: Any) -> Self:
+        repair_long_products()  # here, so that it is also done for an unpickled model
+        return super().__new__(cls)
+
     def __init__(self, *values: Any, **kwargs: Any) -> None:
         super().__init__(*map(self._plain, self.param_names, values), **kwargs)
         # So that a bad value is refused here, and not in the middle of a fit.
@@ -94,6 +107,13 @@ class AbsorptionModel(Fittable1DModel):
     @abstractmethod
     def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
         """Return the optical depth at observed `wave`, in Å, of any shape and order."""
+
+    def _cuts(self, edges: np.ndarray, *values: Any) -> np.ndarray:
+        """Return wavelengths in Å at the curve's jumps and across its narrow lines.
+
+        A spectrograph cuts its intervals there. Their `edges` are in Å too.
+        """
+        return np.empty(0)
 
     def evaluate(self, x: ArrayLike, *parameters: ArrayLike) -> np.ndarray:
         """Return the transmission for any parameters, leaving the model's own alone.
@@ -124,10 +144,14 @@ class AbsorptionModel(Fittable1DModel):
                 f"{wave.max():g} Å. If they are in µm, multiply them by u.um."
             )
         if all(np.size(value) == 1 for value in parameters):
-            tau = self._depth(wave, *map(self._plain, self.param_names, parameters))
+            transmission = self._transmission(wave, *parameters)
         else:
-            tau = self._broadcast_depth(wave, parameters)
-        return np.exp(-tau) << u.one if has_unit else np.exp(-tau)
+            transmission = np.exp(-self._broadcast_depth(wave, parameters))
+        return transmission << u.one if has_unit else transmission
+
+    def _transmission(self, wave: np.ndarray, *values: Any) -> np.ndarray:
+        """Return `evaluate` for checked wavelengths in Å, and single values."""
+        return np.exp(-self._depth(wave, *map(self._plain, self.param_names, values)))
 
     def _broadcast_depth(self, wave: np.ndarray, parameters: Any) -> np.ndarray:
         """Return `_depth` for arrays of parameters, as ``parallel_fit_dask`` gives."""
@@ -184,20 +208,44 @@ class AbsorptionModel(Fittable1DModel):
         return model
 
 
+def _holds_ours(model: Any) -> bool:
+    """Tell whether a model is one of ours, or is a compound model that holds one."""
+    if isinstance(model, CompoundModel):
+        return _holds_ours(model.left) or _holds_ours(model.right)
+    return isinstance(model, AbsorptionModel)
+
+
+@cache
 def repair_long_products() -> None:
-    """Mend astropy, if its fitters crash on a product of four models with units.
+    """Keep astropy's fitters from crashing on a long product that holds one of ours.
 
     `CompoundModel.outputs_map` calls a dict when a sum or product starts with another
-    (seen in astropy 8.0). astropy builds the product, so we cannot avoid that code.
+    (seen in astropy 8.0). The left operand builds the product, and the crash comes
+    before any method of ours is called, so our models cannot avoid it by themselves.
+    Every other compound model runs astropy's own code.
     """
-    try:
+    with suppress(TypeError):
         (Const1D() * Const1D() * Const1D()).outputs_map()
-    except TypeError:
-        original = CompoundModel.outputs_map
+        return
+    their_map = CompoundModel.outputs_map
+    their_stripping = CompoundModel.without_units_for_data
 
-        def outputs_map(self: CompoundModel) -> dict[str, Any]:
-            if self.op in ARITHMETIC and isinstance(self.left, CompoundModel):
-                return self.left.outputs_map()
-            return original(self)
+    @wraps(their_map)
+    def outputs_map(self: CompoundModel) -> dict[str, Any]:
+        first = self
+        if _WITHIN_OURS.get() or _holds_ours(self):
+            while first.op in ARITHMETIC and isinstance(first.left, CompoundModel):
+                first = first.left
+        return their_map(first)
 
-        CompoundModel.outputs_map = outputs_map
+    # In (continuum + line + line) * ours, it is the sum that would crash.
+    @wraps(their_stripping)
+    def without_units_for_data(self: CompoundModel, **data: Any) -> Any:
+        token = _WITHIN_OURS.set(_WITHIN_OURS.get() or _holds_ours(self))
+        try:
+            return their_stripping(self, **data)
+        finally:
+            _WITHIN_OURS.reset(token)
+
+    CompoundModel.outputs_map = outputs_map
+    CompoundModel.without_units_for_data = without_units_for_data

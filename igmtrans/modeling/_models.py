@@ -8,11 +8,13 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks, _cosmology
+from .._hydrogen import _DAMPING, CONTINUUM_EDGE, LIGHT_SPEED, PEAKS, WAVELENGTHS
 from .._terms import voigt_absorber
 from .._terms.damping_wing import DampingWing
-from .._terms.voigt_absorber import DOPPLER_RANGE, LOG_COLUMN_RANGE
+from .._terms.voigt_absorber import DOPPLER_RANGE, LOG_COLUMN_RANGE, VoigtAbsorber
 from .._transmission.gas import Gas
 from .._transmission.model import IGMTransmission, model_from
+from .._values import is_ours
 from ._base import AbsorptionModel, PlainParameter
 
 if TYPE_CHECKING:
@@ -21,6 +23,11 @@ if TYPE_CHECKING:
 
 _REDSHIFTS = (0, _checks.MAX_REDSHIFT)
 _KM_S = u.km / u.s
+# Where a spectrograph cuts a Voigt line, in Doppler widths from its centre. It follows
+# the wings to `_WING` km/s, beyond which its own grid resolves them.
+_DOPPLER_WIDTHS = np.append(np.arange(0, 4, 0.4), 4 * 1.25 ** np.arange(32))
+_WING, _BLACK = 400, 100
+_HALF_SPACING = -np.gradient(WAVELENGTHS) / 2
 # Each z is required, but has a default too: parallel_fit_dask resets every parameter.
 
 
@@ -78,9 +85,17 @@ class Transmission1D(AbsorptionModel):
         gas.warn_if_invalid(np.array([z]))
         return _mean_depth(gas, wave, z)
 
-    def _breaks(self, z: Any) -> np.ndarray:
-        """Return the observed wavelengths in Å at which the curve may jump."""
-        return self._igm._gas.breaks(_checks.redshift(self._plain("z", z)), mean=True)
+    def _cuts(self, edges: np.ndarray, *values: Any) -> np.ndarray:
+        gas, z = self._igm._gas, _checks.redshift(self._plain("z", values[0]))
+        cuts = [gas.breaks(z, mean=True)]
+        for term in gas.terms:
+            if isinstance(term, VoigtAbsorber):
+                rest = _across_lines(term.log_column, term.doppler.value)
+                cuts.append(rest * (1 + (z if term.z is None else term.z)))
+            elif not is_ours(type(term)):  # whose narrow features must be searched for
+                own = Gas(None, [term]).grid(edges[0], edges[-1], z, False)
+                cuts.append(own)
+        return np.concatenate(cuts)
 
 
 class DampingWing1D(AbsorptionModel):
@@ -203,9 +218,29 @@ class VoigtAbsorber1D(AbsorptionModel):
         sigma = voigt_absorber.cross_section(rest, doppler)
         return 10**log_column * sigma.reshape(wave.shape)
 
+    def _cuts(self, edges: np.ndarray, *values: Any) -> np.ndarray:
+        z, *shape = map(self._plain, self.param_names, values)
+        return _across_lines(*voigt_absorber.checked(*shape)) * (1 + z)
+
+
+def _across_lines(log_column: float, doppler: float) -> np.ndarray:
+    """Return rest wavelengths in Å that resolve an absorber's lines and its edge."""
+    x = _DOPPLER_WIDTHS[
+        : _DOPPLER_WIDTHS.searchsorted(max(_WING / doppler, 4), "right")
+    ]
+    offsets = np.multiply.outer(WAVELENGTHS, x * (doppler / LIGHT_SPEED))
+    # Each line is followed halfway to the next, and not into a black core.
+    profile = np.exp(-x * x) + np.multiply.outer(_DAMPING / doppler, 0.5 / (1 + x * x))
+    depth = profile * (10**log_column / doppler * PEAKS[:, None])
+    line, i = np.nonzero((offsets < _HALF_SPACING[:, None]) & (depth < _BLACK))
+    centres, offsets = WAVELENGTHS[line], offsets[line, i]
+    return np.concatenate([centres - offsets, centres + offsets, [CONTINUUM_EDGE]])
+
 
 def _mean_depth(gas: Gas, wave: np.ndarray, z: float) -> np.ndarray:
     """Return the effective optical depth at `wave`, in Å, of any shape and order."""
+    if wave.ndim == 1 and np.all(wave[1:] >= wave[:-1]):
+        return gas.depth(wave, np.array([z]), mean=True)[0]
     order = np.argsort(wave, axis=None, kind="stable")
     tau = np.empty(wave.size)
     tau[order] = gas.depth(wave.take(order), np.array([z]), mean=True)[0]

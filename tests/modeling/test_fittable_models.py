@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 from functools import partial
 
 import astropy.units as u
@@ -6,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.cosmology import WMAP9
 from astropy.modeling import fitting
-from astropy.modeling.models import PowerLaw1D
+from astropy.modeling.models import Const1D, PowerLaw1D
 from numpy.testing import assert_allclose, assert_array_equal
 
 import igmtrans as igm
@@ -113,6 +115,35 @@ def test_the_whole_tied_product_fits_data_with_units(flux_unit):
     best = fitting.TRFLSQFitter()(build(1, 8.99, 0.4, 21), wave, truth(wave))
     assert_allclose(free(best), free(truth), atol=1e-3)
     assert u.allclose(best(wave), truth(wave), atol=1e-4 * flux_unit)
+
+
+def test_only_compound_models_that_hold_ours_are_repaired():
+    script = """
+from astropy.modeling import CompoundModel
+from astropy.modeling.models import Const1D
+
+def outcome():
+    try:
+        return (Const1D() * Const1D() * Const1D()).return_units
+    except TypeError as error:
+        return str(error)
+
+methods, before = dict(vars(CompoundModel)), outcome()
+from igmtrans.modeling import Transmission1D
+assert dict(vars(CompoundModel)) == methods
+assert (Const1D() * Const1D() * Transmission1D(3)).return_units == {}
+assert outcome() == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_long_sum_times_one_of_ours_fits_data_with_units():
+    fixed = [Const1D(0.5 * u.Jy, fixed={"amplitude": True}) for _ in range(2)]
+    host = VoigtAbsorber1D(9, 21, fixed={"z": True, "doppler": True})
+    flux = 3 * u.Jy * VoigtAbsorber1D(9, 21.5)(WAVE)
+    start = (Const1D(1 * u.Jy) + fixed[0] + fixed[1]) * host
+    best = fitting.TRFLSQFitter()(start, WAVE * u.AA, flux)
+    assert_allclose(free(best), [2, 21.5], rtol=1e-5)
 
 
 def test_bounds_are_converted_to_the_unit_of_their_parameter():

@@ -55,6 +55,28 @@ def test_a_pair_keeps_its_kind(flux):
     assert_array_equal(np.asarray(flux), before)
 
 
+def test_other_containers_keep_their_units_and_masks():
+    rows = [MaskedColumn(FLUX, unit="Jy", mask=FLUX > 2.9), Column(FLUX, unit="mJy")]
+    found = MODEL.attenuate((WAVE, rows), 3)[1]
+    assert_array_equal(found.mask, [FLUX > 2.9, FLUX > 3])
+    assert_allclose(found.unmasked[1], FLUX * MEAN / 1000 * u.Jy)
+    xarray = pytest.importorskip("xarray")
+    flux = xarray.DataArray(np.full(WAVE.size, 25), attrs={"units": "mag(AB)"})
+    found = MODEL.attenuate((WAVE, flux), 3)[1]
+    assert_allclose(found.to_value(u.ABmag), 25 - 2.5 * np.log10(MEAN))
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_repeated_wavelength_is_a_step_or_changes_nothing(way):
+    twice = np.insert(np.arange(WAVE.size), 900, 900)[::way]
+    found = MODEL.attenuate((WAVE[twice], FLUX[twice]), 3, resolving_power=100)[1]
+    once = MODEL.attenuate((WAVE, FLUX), 3, resolving_power=100)[1]
+    assert_allclose(found, once[twice])
+    step = (np.arange(twice.size) > 900)[::way].astype(float)
+    found = MODEL.attenuate((WAVE[twice], step), 3, resolving_power=1000)[1]
+    assert_allclose(found[twice == 900], 0.5, atol=1e-3)
+
+
 @pytest.mark.parametrize("unit", [u.ABmag, u.mag(u.AB / u.arcsec**2)])
 def test_magnitudes_grow_fainter(unit):
     found = MODEL.attenuate((WAVE, np.full(WAVE.size, 25) * unit), 3)[1]
@@ -323,7 +345,7 @@ def test_a_synphot_table_keeps_its_range():
         ((WAVE.value, FLUX), 3, None, u.UnitTypeError, "needs a unit"),
         ((WAVE, FLUX[1:]), 3, None, ValueError, "shapes are"),
         ((WAVE, FLUX * u.mag), 3, None, u.UnitsError, "no zero point"),
-        ((WAVE, ["a"] * WAVE.size), 3, None, TypeError, "real numbers"),
+        ((WAVE, ["a"] * WAVE.size), 3, None, TypeError, "number or numbers"),
         ((WAVE, FLUX), [3, 4], None, ValueError, "one redshift"),
         ((WAVE, FLUX), MODEL.sample(3, 2, rng=1), None, TypeError, "one sightline"),
         ((WAVE, FLUX), 3, 0, ValueError, "at least 1"),
@@ -334,7 +356,7 @@ def test_a_synphot_table_keeps_its_range():
         ((WAVE, FLUX * u.mag / u.arcsec**2), 3, None, u.UnitsError, "no zero point"),
         ((WAVE, FLUX * u.mmag), 3, 100, u.UnitsError, "no zero point"),
         ((WAVE, Column(FLUX, unit="AB mag")), 3, None, u.UnitsError, "no zero point"),
-        ((WAVE[[0, 0, 1]], FLUX[:3]), 3, 100, ValueError, "all different"),
+        ((WAVE[[0, 0]], FLUX[:2]), 3, 100, ValueError, "different wavelengths"),
     ],
 )
 def test_bad_input(spectrum, source, power, kind, message):

@@ -5,7 +5,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.modeling import fitting
+from astropy.modeling import fitting, models
 from astropy.modeling.models import Const1D, Gaussian1D, Gaussian2D, PowerLaw1D
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +14,7 @@ from scipy.interpolate import interp1d
 from scipy.special import ndtr
 
 import igmtrans as igm
-from igmtrans.modeling import DampingWing1D, Transmission1D
+from igmtrans.modeling import DampingWing1D, Transmission1D, VoigtAbsorber1D
 
 KM_S = u.km / u.s
 PIXELS = np.arange(9000, 13000, 50) * u.AA
@@ -46,7 +46,7 @@ def test_a_gaussian_line_has_its_closed_form(power, spacing, line, seed):
 
 
 def test_axes_units_and_order_are_kept():
-    flux = np.random.default_rng(1).uniform(1, 2, (2, 3, PRISM.grid.size))
+    flux = 2 + np.sin(PRISM.grid.value / np.arange(50, 56).reshape(2, 3, 1))
     found = PRISM.observe(flux * u.nJy)
     assert (found.shape, found.unit) == ((2, 3, PIXELS.size), u.nJy)
     assert_allclose(found[1, 2].value, PRISM.observe(list(flux[1, 2])))
@@ -68,6 +68,175 @@ def test_a_finer_grid_resolves_a_forest():
     assert np.diff(np.log(spectrograph.grid.value)).max() < 2.001 / 299792
     found = spectrograph.observe(model.transmission(spectrograph.grid, sightline))
     assert_allclose(found, model.binned_transmission(edges, sightline), atol=1e-3)
+
+
+def direct(spectrum, pixels=PIXELS.value, power=100):
+    """Return a spectrum in even pixels, by sums at steps of 0.3 km/s."""
+    x = np.arange(np.log(pixels[0] / 1.03), np.log(pixels[-1] * 1.03), 1e-6)
+    half, flux = (pixels[1] - pixels[0]) / 2, spectrum(np.exp(x))
+    blue, red = (
+        ndtr((x - np.log(pixels + side)[:, None]) * power * 2.35482)
+        for side in (-half, half)
+    )
+    return (blue - red) @ flux / (blue - red).sum(axis=1)
+
+
+NEAR = np.arange(9600.0, 9900, 50)
+NEAR_PRISM = igm.Spectrograph(NEAR * u.AA, 100)
+
+
+def lyman_alpha(z):
+    """A line with a FWHM of 300 km/s, 100 km/s to the red."""
+    centre = 1215.67 * (1 + z)
+    return Gaussian1D(1, centre * (1 + 100 / 299792), centre * 127.4 / 299792)
+
+
+@pytest.mark.parametrize("name", ["inoue2014", "calibrated2026"])
+@pytest.mark.parametrize("z", [7, 7.001, 7.002])
+def test_a_line_that_the_igm_cuts_keeps_its_flux(name, z):
+    line, grid = lyman_alpha(z), NEAR_PRISM.grid.value
+    product = line * Transmission1D(z, name)
+    expected = direct(product, NEAR)
+    observed = NEAR_PRISM.observe(line(grid), model=name, source=z)
+    for found in observed, NEAR_PRISM.fittable(product)(NEAR):
+        assert_allclose(found.sum(), expected.sum(), rtol=5e-3)
+        assert_allclose(found, expected, atol=5e-3 * expected.max())
+    with pytest.warns(igm.IGMWarning, match="model= and source=.*step=10 "):
+        NEAR_PRISM.observe(product(grid))
+
+
+def test_sightlines_are_integrated_and_broadcast_with_the_spectra():
+    model = igm.IGMTransmission.preset("inoue2014_resolved")
+    sightlines, pixels = model.sample(3, 3, rng=1), np.arange(4500.0, 4600, 20)
+    spectrograph = igm.Spectrograph(pixels * u.AA, 100)
+    flux = (spectrograph.grid.value / 4500) ** np.array([[[0]], [[-9]]]) * u.nJy
+    found = spectrograph.observe(flux, model=model, source=sightlines)
+    assert (found.shape, found.unit) == ((2, 3, 5), u.nJy)
+    expected = direct(
+        lambda x: model.transmission(x * u.AA, sightlines[2]).value * (x / 4500) ** -9,
+        pixels,
+    )
+    assert_allclose(found[1, 2].value, expected, atol=5e-4)
+    one = spectrograph.observe(
+        flux[1, 0].to(u.ABmag), model=model, source=sightlines[2]
+    )
+    assert_allclose(one.physical.to(u.nJy), found[1, 2])
+    paired = spectrograph.observe(flux[:, 0], model=model, source=sightlines[1:])
+    assert_allclose(paired, found[[0, 1], [1, 2]])
+    with pytest.warns(igm.IGMWarning, match="do not resolve"):
+        spectrograph.observe(model.transmission(spectrograph.grid, sightlines[0]))
+    means = spectrograph.observe(flux[0, 0], model=model, source=[[2, 3]])
+    expected = model.smoothed_transmission(pixels * u.AA, [[2, 3]], 100)
+    assert_allclose(means.value, expected, atol=1e-4)
+    broadband, sharp = model.broadband(), igm.Spectrograph(pixels * u.AA, 1000)
+    source = broadband.sample(3, 1, rng=1)
+    with pytest.warns(igm.IGMWarning, match="too narrow for a broadband"):
+        sharp.observe(sharp.grid.value, model=broadband, source=source)
+
+
+@pytest.mark.parametrize("name", ["calibrated2027", "inoue2014_resolved"])
+def test_every_route_sees_a_proximity_zone(name):
+    z, pixels = 6, np.arange(8350.0, 8600, 50)
+    model = igm.IGMTransmission.preset(name, proximity=igm.ProximityZone(-27))
+    spectrograph, line = igm.Spectrograph(pixels * u.AA, 100), Gaussian1D(3, 8510, 25)
+    quasar = Const1D(1) + line
+    sources = [(z, lambda x: model.mean_transmission(x * u.AA, z).value)]
+    if name.endswith("resolved"):
+        sightline = model.sample(z, 1, rng=1)[0]
+        sources += [
+            (sightline, lambda x: model.transmission(x * u.AA, sightline).value)
+        ]
+    for source, transmission in sources:
+        expected = direct(lambda x, t=transmission: quasar(x) * t(x), pixels)
+        flux = quasar(spectrograph.grid.value)
+        found = spectrograph.observe(flux, model=model, source=source)
+        assert_allclose(found, expected, atol=1e-3)
+        assert found[2] > 1.5 * spectrograph.observe(flux, model=name, source=z)[2]
+        # attenuate gives points, of which each pixel has a hundred.
+        wave = np.arange(8125.25, 8775, 0.5)
+        pair = wave * u.AA, quasar(wave)
+        found = model.attenuate(pair, source, resolving_power=100)[1]
+        assert_allclose(found.reshape(-1, 100).mean(axis=1)[4:9], expected, atol=2e-3)
+    flux = direct(lambda x: quasar(x) * sources[0][1](x), pixels)
+    start = spectrograph.fittable(quasar * Transmission1D(5.99, model))
+    for parameter in start.param_names[1:-1]:
+        getattr(start, parameter).fixed = True
+    best = fitting.TRFLSQFitter()(start, pixels, flux)
+    assert_allclose(best.parameters[[0, -1]], [1, z], atol=1e-3)
+
+
+class Dip(igm.MeanTerm):
+    def evaluate(self, wave, z):
+        return np.exp(-(((wave / (1 + z) - 1215.67) / 0.1) ** 2))
+
+
+def within(*extra):
+    return igm.IGMTransmission(None, forest=None, diffuse=None, extra=extra)
+
+
+NARROW = {
+    "Gaussian": lambda z: Gaussian1D(1, 1215.67 * (1 + z), 0.65),
+    "very narrow": lambda z: Gaussian1D(1, 1215.67 * (1 + z), 0.05),
+    "Lorentzian": lambda z: models.Lorentz1D(1, 1215.67 * (1 + z), 0.3),
+    "Voigt": lambda z: models.Voigt1D(1215.67 * (1 + z), 1, 0.1, 0.6),
+    "redshifted": lambda z: (
+        models.RedshiftScaleFactor(z).inverse | Gaussian1D(1, 1215.67, 0.03)
+    ),
+    "table": lambda z: models.Tabular1D(
+        1215.67 * (1 + z) + np.array([-900, -0.5, 0, 0.5, 900]), [0, 0, 1, 0, 0]
+    ),
+    "weak absorber": lambda z: Const1D(1) - VoigtAbsorber1D(z, 14),
+    "cold absorber": lambda z: Const1D(1) - VoigtAbsorber1D(z, 17.5, 2),
+    "Lyman series": lambda z: Const1D(1) - VoigtAbsorber1D(z + 2.55, 16.5, 15),
+    "term": lambda z: Const1D(1) - Transmission1D(z, within(igm.VoigtAbsorber(13))),
+    "own term": lambda z: Const1D(1) - Transmission1D(z, within(Dip())),
+}
+
+
+@pytest.mark.parametrize("make", NARROW.values(), ids=NARROW)
+def test_a_narrow_line_keeps_its_flux_and_its_place(make):
+    for z in 7, 7.0013:
+        expected = direct(make(z), NEAR)
+        found = NEAR_PRISM.fittable(make(z))(NEAR)
+        assert_allclose(found, expected, atol=5e-3 * expected.max())
+
+
+def test_a_box_keeps_its_area():
+    for centre, width in (9750, 0.7), (9751, 21.3):
+        box = models.Box1D(1 * u.nJy, centre * u.AA, width / 10 * u.nm)
+        assert_allclose(PRISM.fittable(box)(PIXELS).sum() * 50, width * u.nJy, 1e-3)
+
+
+@pytest.mark.parametrize("centre", np.linspace(9750, 9753.3, 6))
+def test_an_unknown_narrow_line_names_a_step_that_resolves_it(centre):
+    line = models.custom_model(lambda x, at=centre: gaussian(x - at, 0.65))()
+    with pytest.warns(igm.IGMWarning, match=r"step=10 \* u.km / u.s"):
+        NEAR_PRISM.fittable(Const1D(100) + line)(NEAR)
+    with pytest.warns(igm.IGMWarning, match=r"step=10 \* u.km / u.s"):
+        NEAR_PRISM.observe(line(NEAR_PRISM.grid.value))
+    fine = igm.Spectrograph(np.arange(9500, 10000, 50) * u.AA, 100, step=10 * KM_S)
+    assert_allclose(fine.fittable(line)(fine.wavelength).sum() * 50, 1, rtol=1e-3)
+
+
+def test_the_caller_s_wavelengths_are_copied():
+    wave = PIXELS.astype(float)
+    spectrograph = igm.Spectrograph(wave, 100)
+    model = spectrograph.fittable(Transmission1D(7))
+    before = model(PIXELS[12:18])
+    wave += 100 * u.AA
+    assert_allclose(model(PIXELS[12:18]), before)
+    assert_allclose(spectrograph.wavelength, PIXELS)
+
+
+def test_overlapping_arms_are_named():
+    blue, red = np.arange(5700, 5801), np.arange(5760, 5900)
+    with pytest.raises(ValueError, match=r"at 5760 Å.*one Spectrograph for each arm"):
+        igm.Spectrograph(np.r_[blue, red] * u.AA, 3000)
+    with pytest.warns(igm.IGMWarning, match=r"from 5760.3 Å.*for each arm"):
+        igm.Spectrograph(np.r_[blue, red + 0.3][::-1] * u.AA, 3000)
+    igm.Spectrograph(np.r_[red + 50, blue] * u.AA, 3000)
+    arms = np.r_[blue, red] * u.AA
+    igm.Spectrograph(arms, 3000, edges=arms[:, None] + [-0.5, 0.5] * u.AA)
 
 
 def test_a_gap_is_left_out():
@@ -157,6 +326,59 @@ def test_fits_keep_ties_bounds_units_and_weights(flux_unit, unit, data_unit):
     assert_allclose(
         fitter(start, wave, flux, weights=weights).amplitude_1.value, 6, rtol=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    "tie",
+    [
+        lambda m: m.stddev_0,
+        lambda m: m.stddev_0.value,
+        lambda m: m.stddev_0 + 0,
+        lambda m: m.stddev_0 * m.amplitude_0 / m.amplitude_1,
+        lambda m: 0.002 * u.um,
+        lambda m: 2,
+    ],
+)
+def test_a_tie_holds_between_different_units(tie):
+    def lines(first, second):
+        return Gaussian1D(1 * u.uJy, first * u.AA, 20 * u.AA) + Gaussian1D(
+            1000 * u.nJy, second * u.AA, 2 * u.nm
+        )
+
+    pixels = np.arange(4900, 5300, 10) * u.AA
+    spectrograph, start = igm.Spectrograph(pixels, 2000), lines(5005, 5195)
+    start.stddev_1.tied = tie
+    flux = spectrograph.fittable(lines(5000, 5200))(pixels)
+    best = fitting.TRFLSQFitter()(spectrograph.fittable(start), pixels, flux)
+    for width in best.stddev_0, best.stddev_1:
+        assert_allclose(width.quantity.to_value(u.AA), 20, rtol=1e-4)
+    assert best.stddev_1.tied is tie
+
+
+@pytest.mark.parametrize("kind", ["eqcons", "ineqcons"])
+def test_constraints_on_the_whole_model_are_kept(kind):
+    model = PRISM.fittable(Const1D(1, **{kind: [lambda p, *_: 1.5 - p[0]]}))
+    flux = np.full(PIXELS.size, 2.0)
+    best = fitting.SLSQPLSQFitter()(model, PIXELS.value, flux, verblevel=0)
+    assert_allclose(best.amplitude, 1.5)
+
+
+def test_any_model_that_astropy_can_call_is_observed():
+    G23 = pytest.importorskip("dust_extinction.parameter_averages").G23
+    to_rest = models.RedshiftScaleFactor(7).inverse
+    line = Const1D(1 * u.uJy) + Gaussian1D(1 * u.uJy, 125 * u.nm, 5 * u.AA)
+    for model in (
+        to_rest | line,
+        G23(3.1),
+        (to_rest | line * Const1D(10) ** (Const1D(-0.1) * G23())) | models.Scale(2),
+        Const1D(24 * u.ABmag),
+        models.BlackBody(9000 * u.K),
+        models.Tabular1D([0.5, 2] * u.um, [1, 2] * u.Jy),
+        models.custom_model(lambda x, pivot=1 * u.um: (x / pivot).to("") ** 2)(),
+        models.custom_model(lambda x, a=2: a * x.to_value(u.um))(),
+    ):
+        expected = PRISM.observe(model(PRISM.grid))
+        assert u.allclose(PRISM.fittable(model)(PIXELS), expected, rtol=1e-3)
 
 
 def test_a_sharp_break_gives_its_redshift_with_the_right_error():
@@ -256,6 +478,12 @@ def test_the_redshift_of_jades_gs_z13_0():
         (lambda: igm.Spectrograph(PIXELS, 9, step=0 * KM_S), ValueError, "greater"),
         (lambda: igm.Spectrograph(PIXELS, 9, step=1e-3 * KM_S), igm.LimitError, "step"),
         (lambda: igm.Spectrograph(PIXELS, 9, step=0.02 * KM_S), igm.LimitError, "step"),
+        (lambda: PRISM.observe(PRISM.grid, source=3), TypeError, "both model="),
+        (
+            lambda: PRISM.observe([PRISM.grid] * 2, model="inoue2014", source=[1] * 3),
+            ValueError,
+            "do not broadcast",
+        ),
         (lambda: PRISM.observe(PIXELS), ValueError, "at spectrograph.grid"),
         (lambda: PRISM.observe(PRISM.grid.value * u.mag), u.UnitsError, "zero point"),
         (lambda: PRISM.observe(np.ma.masked_all(3)), ValueError, "masked"),
