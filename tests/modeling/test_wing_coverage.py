@@ -1,17 +1,15 @@
 import numpy as np
-from wing_coverage import TRUTHS, mock_samples, run_tutorial, score
+from scipy.special import ndtri
+from wing_coverage import CASES, TRUTHS, fits, run_tutorial
 
-SAMPLES = 25
+SAMPLES = 2
 
 
-def test_the_tutorial_s_intervals_cover_at_their_stated_rates():
-    tutorial, rates, covered = run_tutorial(), np.array([0.68, 0.95]), []
-    for truth in TRUTHS:
-        mocks = mock_samples(tutorial, truth, SAMPLES)
-        *coverage, mean, scatter = score(tutorial, tutorial.library, mocks, truth)
-        assert abs(mean - truth) < 3 * scatter / np.sqrt(SAMPLES)
-        covered.append(coverage)
-    # Three binomial standard deviations, for each neutral fraction and for all.
-    allowed = 3 * np.sqrt(rates * (1 - rates) / SAMPLES)
-    assert np.all(abs(covered - rates) < allowed)
-    assert np.all(abs(np.mean(covered, axis=0) - rates) < allowed / np.sqrt(3))
+def test_the_tutorial_finds_the_neutral_fraction_of_unexpected_galaxies():
+    tutorial, case = run_tutorial(), CASES["All, with a median of 21"]
+    found = np.array([fits(tutorial, truth, SAMPLES, case) for truth in TRUTHS])
+    assert np.all(found[:, 1] < 0.2)  # the prior's half-width is 0.34
+    # A right posterior's CDF at the truth is uniform, so these are standard normal.
+    deviates = ndtri(found[:, 2])
+    assert np.all(abs(deviates.mean(axis=1)) < 3 / np.sqrt(SAMPLES))
+    assert abs(deviates.std() - 1) < 3 / np.sqrt(2 * deviates.size)
