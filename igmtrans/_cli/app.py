@@ -58,7 +58,7 @@ def build_parser() -> Parser:
         prog="igmtrans",
         description="Transmission of the intergalactic medium, and its effect on "
         "the colours of galaxies.",
-        epilog="Start with: igmtrans colors --z 3",
+        epilog="Start with: igmtrans colors --z 3 --model calibrated2027",
     )
     parser.add_argument(
         "--version", action="version", version=f"igmtrans {__version__}"

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._absorbers.base import Kind
 from .._readers.table import counted
 from .._sightlines.containers import Sightlines
 from . import curve_flags, flags, model_flags, outputs, report
@@ -60,6 +59,11 @@ def register(commands: Any) -> None:
     scenes.add_grid_flags(add, "just below the bands", "just above them")
     model_flags.add_flags(parser)
     curve_flags.add_flags(parser)
+    parser.shorten_help(
+        "--z --catalog --model --n --seed --spectrum --age --bands --color --system "
+        "--output --plot",
+        "--z 3 --model calibrated2027 --bands lsst_u lsst_g lsst_r",
+    )
 
 
 def run(args: Namespace) -> None:
@@ -73,11 +77,13 @@ def run(args: Namespace) -> None:
 
     cosmology = args.cosmology or "Planck18"
     curves = curve_flags.photometer_arguments(args)
+    if scene.model.proximity is not None and str(args.spectrum).lower() == "quasar":
+        curves["spectrum"] = _quasar_at(scene.model.proximity.m1450, curves["spectrum"])
     # Of the spectra, only Vega's is integrated this early.
     with blame(names=curve_flags.reader_flags("vega") if args.vega else None):
         photometer = Photometer(**curves, model=scene.model, cosmology=cosmology)
     options = {"workers": args.workers, "progress": scenes.progress(args)}
-    n = _DEFAULT_N_RESOLVED if scene.model._gas.kind is Kind.RESOLVED else _DEFAULT_N
+    n = _DEFAULT_N_RESOLVED if scene.model._gas.is_resolved else _DEFAULT_N
     if args.stream:
         _stream(args, scene, photometer, n, options)
         return
@@ -98,6 +104,16 @@ def run(args: Namespace) -> None:
         report.save_colors_figure(args, scene, photometer, result, pairs)
     print(report.heading(args, scene, result, len(result)), end="\n\n")
     print(report.summary(scene, result, pairs))
+
+
+def _quasar_at(m1450: float, spectrum: Any) -> Any:
+    """Return the built-in quasar's `spectrum` at the absolute magnitude of its zone."""
+    from .._inputs.quasar import _QUASAR_MAGNITUDE
+
+    scaled = spectrum * 10 ** (0.4 * (_QUASAR_MAGNITUDE.value - m1450))
+    record = spectrum.meta["igmtrans"]
+    scaled.meta["igmtrans"] = record | {"name": f"{record['name']}, M1450={m1450:g}"}
+    return scaled
 
 
 def _check(args: Namespace, scene: Scene, n_colors: int) -> None:

@@ -6,7 +6,7 @@ Every flag defaults to None, so that one that was given can be told from a defau
 import argparse
 import re
 from argparse import ArgumentTypeError, Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -34,8 +34,19 @@ class Once(argparse.Action):
         setattr(namespace, self.dest, True if self.nargs == 0 else values)
 
 
+class HelpAll(argparse.Action):
+    """Print every flag of a subcommand, and stop."""
+
+    def __call__(self, parser: Any, *rest: Any, **more: Any) -> None:
+        print(argparse.ArgumentParser.format_help(parser), end="")
+        parser.exit()
+
+
 class Parser(argparse.ArgumentParser):
     """A parser that raises its errors, and takes each flag once and in full."""
+
+    # The flags that ``--help`` shows, if it leaves the rest to ``--help-all``.
+    _common: Sequence[str] = ()
 
     def __init__(self, **options: Any) -> None:
         # An abbreviation in a script would break when a flag is added.
@@ -45,7 +56,29 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Raise rather than print the usage."""
         message = message.removeprefix("argument ").rstrip(".")
-        raise UsageError(f"{message}. See {self.prog} --help.")
+        named = message.partition(":")[0].split("/")[-1]
+        is_common = not self._common or named in self._common
+        flag = "--help" if is_common else "--help-all"
+        raise UsageError(f"{message}. See {self.prog} {flag}.")
+
+    def shorten_help(self, common: str, example: str) -> None:
+        """Show only the `common` flags and an `example` in ``--help``."""
+        self._common = common.split()
+        self.epilog = f"For example:\n  {self.prog} {example}"
+        self.add_argument("--help-all", action=HelpAll, nargs=0, help="show every flag")
+
+    def format_help(self) -> str:
+        """Return the text of ``--help``."""
+        if not self._common:
+            return super().format_help()
+        shown = [self._option_string_actions[x] for x in (*self._common, "--help-all")]
+        formatter = self._get_formatter()
+        formatter.add_usage(self.usage, [], [])
+        formatter.add_text(self.description)
+        formatter.start_section("the most used flags")
+        formatter.add_arguments(shown)
+        formatter.end_section()
+        return f"{formatter.format_help()}\n{self.epilog}\n"
 
 
 def add_command(

@@ -16,7 +16,6 @@ from typing import Any, TextIO
 import astropy.units as u
 
 from .._errors import Argument, IGMWarning, Part, Remedy, parts_of
-from .._readers.reading import Call
 
 # By the key of each `Remedy`, what to do from a shell instead.
 ADVICE = {
@@ -91,13 +90,6 @@ def _has_remedy(message: Warning | str, key: str) -> bool:
 
 def _reword(part: Part) -> str:
     """Return one part of a message as a user of the shell should read it."""
-    if isinstance(part, Call):
-        words = (
-            f"{_reword(g)} ..." if g.value is ... else _reword(g) for g in part.guesses
-        )
-        is_whole = all(guess.value is not ... for guess in part.guesses)
-        lead = "If that is right," if is_whole else "Fill in each '...', and"
-        return f" {lead} add {' '.join(words)}"
     if isinstance(part, Remedy):
         return ADVICE.get(part.key, part.text)
     if not isinstance(part, Argument) or part.name not in _flags.get():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._absorbers.base import Absorbers, Kind
+from .._absorbers.base import Absorbers
 from .._absorbers.fixed import FixedAbsorbers
 from .._absorbers.lls import InoueIwata2008, Meiksin2006
 from .._errors import warn
@@ -41,6 +41,8 @@ _LLS_HELP = {
     "gamma3": "slope above z2",
 }
 _LLS = {name: f"--lls-{name}" for name in _LLS_HELP}
+# The flags that set a preset's parameter, with its name and value.
+_PRESET_SWITCHES = {"--cgm": ("cgm", True), "--no-helium": ("helium", False)}
 _ABSORBER_CHOICES = ("--distribution", "--fixed-absorbers", "--no-absorbers")
 
 
@@ -80,9 +82,18 @@ def add_flags(parser: Parser) -> None:
         "--model",
         type=flags.name_in("preset", PRESETS),
         metavar="PRESET",
-        help="one of 'igmtrans presets' (default: harrison2011)",
+        help="one of 'igmtrans presets'; calibrated2027 is recommended, or for spectra "
+        "calibrated2027_resolved (default: harrison2011)",
     )
-    add("--cgm", nargs=0, help="add the gas around the source, in calibrated2026")
+    add("--cgm", nargs=0, help="add the gas around the source, in a calibrated model")
+    add("--no-helium", nargs=0, help="leave the helium out of a model that has it")
+    add(
+        "--quasar-m1450",
+        type=flags.number,
+        metavar="M",
+        help="add the proximity zone of a quasar of this absolute magnitude, such as "
+        "-27, to a model that draws its forest; --spectrum quasar is scaled to it",
+    )
     add(
         "--broadband",
         nargs=0,
@@ -119,7 +130,7 @@ def add_flags(parser: Parser) -> None:
         "--cosmology",
         type=_parse_cosmology,
         metavar="NAME",
-        help="one of astropy's, for damping wings and for magnitudes "
+        help="one of astropy's, for damping wings, a quasar's zone and magnitudes "
         "(default: Planck18)",
     )
 
@@ -223,7 +234,7 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
         why = "has no effect with --replay, whose file holds the absorbers"
         flags.refuse(args, [*_ABSORBER_CHOICES, *_LLS.values()], why)
         if not args.model:
-            flags.refuse(args, ["--cgm", "--broadband"], why)
+            flags.refuse(args, ["--cgm", "--no-helium", "--broadband"], why)
         why = "cannot go with --replay, whose file holds all that is random"
         flags.refuse(args, [*_PATCHY.values(), *_HOST.values()], why)
         chosen = _preset(args) if args.model else None
@@ -241,19 +252,22 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
             raise UsageError("--madau-lines needs --model madau1995.")
         with blame(names={"n_lines": "--madau-lines"}):
             model = replace(model, forest=MadauForest(args.madau_lines))
-    model = _with_mean_terms(args, model)
+    model = _with_zone(args, _with_mean_terms(args, model))
     if replayed is not None and args.model:
         _warn_of_lost_terms(args, replayed, model)
     return model
 
 
 def _preset(args: Namespace) -> IGMTransmission:
-    """Return the preset of ``--model``, with ``--cgm`` and ``--broadband``."""
-    name = args.model or "harrison2011"
-    with_cgm = [k for k, v in PRESETS.items() if "cgm" in v.parameters]
-    if name not in with_cgm:
-        flags.refuse(args, ["--cgm"], f"needs --model {' or '.join(with_cgm)}")
-    model = IGMTransmission.preset(name, **flags.keywords(args, {"cgm": "--cgm"}))
+    """Return the preset of ``--model``, with the flags that change it."""
+    name, parameters = args.model or "harrison2011", dict[str, Any]()
+    for flag in flags.given(args, _PRESET_SWITCHES):
+        key, value = _PRESET_SWITCHES[flag]
+        owners = [k for k, v in PRESETS.items() if key in v.parameters]
+        if name not in owners:
+            raise UsageError(f"{flag} needs --model {' or '.join(owners)}.")
+        parameters[key] = value
+    model = IGMTransmission.preset(name, **parameters)
     if not args.broadband:
         return model
     if not model._gas.forest_varies:
@@ -334,6 +348,23 @@ def _with_mean_terms(args: Namespace, model: IGMTransmission) -> IGMTransmission
         return _with_term(model, VoigtAbsorber(**flags.keywords(args, _VOIGT)))
 
 
+def _with_zone(args: Namespace, model: IGMTransmission) -> IGMTransmission:
+    """Return the `model` with any proximity zone of ``--quasar-m1450``."""
+    if args.quasar_m1450 is None:
+        return model
+    from .._forest.proximity import ProximityZone
+
+    if not model._gas.forest_varies:
+        raise UsageError(
+            "--quasar-m1450 needs a forest to ionise, as in --model calibrated2027."
+        )
+    why = "is the gas around galaxies, and cannot go with --quasar-m1450"
+    flags.refuse(args, ["--cgm"], why)
+    with blame("--quasar-m1450", {"m1450": "--quasar-m1450"}):
+        zone = ProximityZone(args.quasar_m1450, cosmology=args.cosmology or "Planck18")
+        return replace(model, proximity=zone)
+
+
 def _with_term(model: IGMTransmission, term: MeanTerm) -> IGMTransmission:
     """Add a term, in place of any of its kind that a replayed file brought."""
     others = [own for own in model.extra if not isinstance(own, type(term))]
@@ -394,7 +425,7 @@ def _kind_drawn_by(model: IGMTransmission) -> str:
     """Name the kind of absorbers that a model draws."""
     gas = model._gas
     if gas.forest_varies:
-        return _RESOLVED if gas.kind is Kind.RESOLVED else _BROADBAND
+        return _RESOLVED if gas.is_resolved else _BROADBAND
     return _NO_ABSORBERS if model.absorbers is None else _SYSTEMS
 
 
@@ -423,11 +454,13 @@ def _saved_mean_model(sightlines: Sightlines) -> IGMTransmission | None:
 def _warn_of_lost_terms(
     args: Namespace, sightlines: Sightlines, model: IGMTransmission
 ) -> None:
-    """Name the saved mean terms that ``--model`` leaves out."""
+    """Name the saved mean terms, and any zone, that ``--model`` leaves out."""
     if (record := sightlines.meta["model"]) is None:
         return
     parts = record["parameters"]
     saved = [parts.get("forest"), parts.get("diffuse"), *parts.get("extra", ())]
+    if model.proximity is None:
+        saved.append(parts.get("proximity"))
     terms = [rebuild(term) or term["class"] for term in saved if term]
     if lost := [str(term) for term in terms if term not in model._terms]:
         warn(

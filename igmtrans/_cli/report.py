@@ -75,6 +75,8 @@ def settings(
     else:
         yield "Absorbers", repr(model.absorbers) if model.absorbers else "none drawn"
     yield "Mean terms", ", ".join(map(repr, model._gas.terms)) or "none"
+    if model.proximity is not None:
+        yield "Proximity", repr(model.proximity)
     if model._gas.random_terms:
         yield "Random terms", ", ".join(map(repr, model._gas.random_terms))
     if n is not None and (scene.is_random or args.replay):
@@ -136,15 +138,8 @@ def _summaries_by_redshift(
     scene: Scene, result: "Photometry", pairs: Sequence[tuple[int, int]]
 ) -> list["Table"]:
     """Return the statistics at each listed redshift, whose rows follow one another."""
-    from .._photometry.result import summary as statistics
-
-    contents, count = result._contents, scene.z.size
-    absorbed = np.split(contents.magnitudes, count, axis=1)
-    intrinsic = np.split(contents.intrinsic, count, axis=1)
-    return [
-        statistics(result.bands, *arrays, pairs)
-        for arrays in zip(absorbed, intrinsic, strict=True)
-    ]
+    size = len(result) // scene.z.size
+    return [result[i : i + size].summary(pairs) for i in range(0, len(result), size)]
 
 
 def _summary_text(table: "Table", spread: bool, corner: str = "") -> str:

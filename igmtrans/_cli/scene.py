@@ -9,7 +9,6 @@ import astropy.units as u
 import numpy as np
 
 from .. import _checks
-from .._absorbers.base import Kind
 from .._config import check_limit
 from .._errors import warn
 from .._numerics import blocks
@@ -280,7 +279,7 @@ class Grid(NamedTuple):
             advice = "Use a larger --step, a lower --n, or --average"
             check_limit("max_array_size", n * size, "values", advice)
         result = np.zeros(size if mean else (n, size))
-        most = 64 if model._gas.kind is Kind.RESOLVED else 2**16
+        most = 64 if model._gas.is_resolved else 2**16
         with Progress(n, show) as bar:
             for part in blocks(n, min(2**22 / size, most)):
                 curves = self.transmission(model, sightlines[part])

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._absorbers.base import Kind
 from .._sightlines.containers import Sightlines
 from .._sightlines.origin import Origin
 from .._version import __version__
@@ -38,6 +37,11 @@ def register(commands: Any) -> None:
     scenes.add_grid_flags(add, f"{_BLUE}AA times 1 + z", f"{_RED}AA times 1 + z", step)
     outputs.add_flags(parser, "the table rather than print it")
     model_flags.add_flags(parser)
+    parser.shorten_help(
+        "--z --model --n --seed --average --min-wavelength --max-wavelength --step "
+        "--output --plot",
+        "--z 3 --model calibrated2027 --plot mean.png",
+    )
 
 
 def run(args: Namespace) -> None:
@@ -75,7 +79,7 @@ def run(args: Namespace) -> None:
 
 def _step(args: Namespace, scene: Scene) -> float:
     """Return the default step in Å, on which the model's sightlines hold."""
-    if (args.n or args.replay) and scene.model._gas.kind is Kind.BROADBAND:
+    if (args.n or args.replay) and scene.model._gas.is_broadband:
         return math.ceil(_BROADBAND_STEP * (1 + np.max(scene.z)))
     return 1.0
 
@@ -92,8 +96,10 @@ def _check(args: Namespace, scene: Scene) -> None:
         flags.refuse(args, unused, "has no effect on the exact mean, without --n")
     if not _needs_values(args):
         flags.refuse(args, scenes.PROGRESS_FLAGS, "has no effect with --plot alone")
-    if args.neutral_fraction is None and args.patchy_neutral_fraction is None:
-        flags.refuse(args, ["--cosmology"], "has no effect without a damping wing")
+    users = ["--neutral-fraction", "--patchy-neutral-fraction", "--quasar-m1450"]
+    if not flags.given(args, users):
+        why = "has no effect without a damping wing or --quasar-m1450"
+        flags.refuse(args, ["--cosmology"], why)
     if scene.is_listed:
         flags.refuse(args, ["--average"], "would mix the redshifts. Give one --z")
     if np.ndim(scene.z) and (args.n or args.replay):

@@ -352,7 +352,9 @@ def completeness(
     ax = _style.axes(ax)
     names, colors = [label], [color] * len(fraction)
     if magnitudes is not None:
-        band, unit = meta["brightness"]["band"], f"{meta['system']} mag"
+        band, unit = meta["brightness"].get("band"), f"{meta['system']} mag"
+        if band is None:  # they are absolute magnitudes
+            band, unit = "M1500", "AB mag"
         start = "" if label is None else f"{label}, "
         names = [f"{start}{band} = {magnitude:g} {unit}" for magnitude in magnitudes]
         if color is None and magnitudes.size > len(_style.PALETTE):

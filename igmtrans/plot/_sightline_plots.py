@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from .. import _checks
-from .._absorbers.base import Kind
 from .._analysis.base import instance
 from .._config import check_limit
 from .._forest.table import STRONG_COLUMN
@@ -31,12 +30,10 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = _Defaults(1000, 3, 1)
-_DEFAULTS_BY_KIND = {
-    # These sightlines are slow to make, and crowd the figure.
-    Kind.RESOLVED: _Defaults(100, 1, 4),
-    # Their scatter holds above 3,000 km/s, or 13 Å at 1300 Å.
-    Kind.BROADBAND: _Defaults(1000, 1, 14),
-}
+# These sightlines are slow to make, and crowd the figure.
+_RESOLVED = _Defaults(100, 1, 4)
+# Their scatter holds above 3,000 km/s, or 13 Å at 1300 Å.
+_BROADBAND = _Defaults(1000, 1, 14)
 
 
 def transmission(
@@ -96,8 +93,9 @@ def transmission(
     >>> ax.figure.savefig("transmission.png")
     """
     model = model_from(model)
-    default_n, default_singles, pixel = _DEFAULTS_BY_KIND.get(
-        model._gas.kind, _DEFAULTS
+    gas = model._gas
+    default_n, default_singles, pixel = (
+        _RESOLVED if gas.is_resolved else _BROADBAND if gas.is_broadband else _DEFAULTS
     )
     n = _checks.count(default_n if n is None else n, "n", 0)
     singles = _checks.count(

@@ -1,5 +1,6 @@
 """The calibrated and broadband models work with every output of the command."""
 
+import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -12,8 +13,11 @@ BANDS = ["sdss_u", "sdss_g"]
 LINE = "--z 2.5 --bands sdss_u sdss_g --n 3 --seed 1"
 MODELS = {
     "calibrated2026 --cgm": lambda: preset("calibrated2026", cgm=True),
-    "calibrated2026_resolved --cgm": lambda: preset(
-        "calibrated2026_resolved", cgm=True
+    "calibrated2027 --quasar-m1450 -27": lambda: preset(
+        "calibrated2027", proximity=igm.ProximityZone(-27)
+    ),
+    "calibrated2027_resolved --cgm --no-helium": lambda: preset(
+        "calibrated2027_resolved", cgm=True, helium=False
     ),
     "inoue2014_resolved --broadband": lambda: preset("inoue2014_resolved").broadband(),
 }
@@ -41,6 +45,30 @@ def test_broadband_sightlines_suit_no_other_model(run, refused):
     assert "Leave it out" in refused(f"{line} calibrated2026 --cgm")
 
 
+def test_a_replay_keeps_changes_or_warns_of_losing_a_zone(run, attempt):
+    line = "transmission --min-wavelength 4150AA --max-wavelength 4250AA --step 50AA"
+    name = "--model inoue2014_resolved"
+    drawn = f"{line} --z 2.5 {name} --n 2 --seed 1 --save-sightlines a.fits"
+    assert "Proximity: ProximityZone(m1450=-27" in run(f"{drawn} --quasar-m1450 -27")
+    run(f"{line} --replay a.fits --quasar-m1450 -29 --cosmology WMAP9 -o b.fits")
+    zone = igm.ProximityZone(-29, cosmology="WMAP9")
+    model = preset("inoue2014_resolved", proximity=zone)
+    edges = np.arange(4125, 4300, 50) * u.AA
+    expected = model.binned_transmission(edges, model.sample(2.5, 2, 1))
+    assert_allclose(Table.read("b.fits")["transmission"].T, expected.value, rtol=1e-12)
+    status, _, err = attempt(f"{line} --replay a.fits {name}")
+    assert status == 0
+    assert "discards" in err
+    assert "ProximityZone(m1450=-27" in err
+
+
+def test_the_built_in_quasar_has_the_luminosity_of_its_zone(photometry):
+    line = "--z 2.5 --n 1 --model inoue2014_resolved --spectrum Quasar --bands sdss_z"
+    usual, bright = (photometry(f"{line} {x}") for x in ("", "--quasar-m1450 -27.5"))
+    assert_allclose((bright.magnitude(0) - usual.magnitude(0)).value, -1.5, atol=1e-3)
+    assert "M1450=-27.5" in bright.meta["spectrum"]["name"]
+
+
 def test_the_default_step_is_wide_enough_and_a_narrow_one_warns(run, attempt):
     line = "transmission --z 2.5 --model calibrated2026 --n 3 --seed 1"
     run(f"{line} -o a.fits --plot a.png")
@@ -64,4 +92,4 @@ def test_a_summary_says_when_the_forest_does_not_vary(flags, lines, run):
     text = run(f"colors --bands sdss_u sdss_g --z 2.5 {flags}")
     notes = [line for line in text.splitlines() if "same on every sightline" in line]
     assert len(notes) == lines
-    assert all("calibrated2026" in note for note in notes)
+    assert all("calibrated2027" in note for note in notes)

@@ -49,3 +49,15 @@ def test_every_flag_named_exists(page):
     families = {flag for flag in named if flag.endswith("-")}
     assert named - families <= known
     assert all(any(flag.startswith(f) for flag in known) for f in families)
+
+
+@pytest.mark.parametrize("command", ["colors", "transmission"])
+def test_help_is_short_and_help_all_is_whole(command, run):
+    parser = build_parser()._subparsers._group_actions[0].choices[command]
+    short, whole = (run(f"{command} {flag}") for flag in ("--help", "--help-all"))
+    listed = re.compile(r"^  (?:-\w(?: \w+)?, )?(--[-\w]+)", re.MULTILINE)
+    known = {flag for flag in parser._option_string_actions if flag.startswith("--")}
+    assert set(listed.findall(whole)) == known
+    assert len(listed.findall(short)) <= 13
+    assert "--help-all" in listed.findall(short)
+    assert run(short.partition("For example:\n  igmtrans")[2])

@@ -291,3 +291,20 @@ def test_absorbers_that_broadband_sightlines_do_not_list_are_not_counted(ax):
     with pytest.raises(ValueError, match=r"above 0\.063"):
         plot.absorber_counts(sightlines, tau_min=0.01, ax=ax)
     assert plot.absorber_counts(sightlines, tau_min=0.063, ax=ax).lines
+
+
+def test_a_proximity_zone_is_drawn():
+    zone = igm.ProximityZone(-27)
+    model = igm.IGMTransmission.preset("calibrated2027", proximity=zone)
+    curves, spectrum, counts = Figure().subplots(3)
+    sightlines = model.sample(6, 20, rng=1)
+    wave, mean = plot.transmission(model, sightlines, ax=curves).lines[0].get_data()
+    plain = plot.transmission("calibrated2027", 6, n=0, ax=Figure().subplots())
+    near = np.searchsorted(wave, 7 * 1200) - 1
+    assert mean[near] > 3 * plain.lines[0].get_ydata()[near]
+    photometer = igm.Photometer(igm.power_law(), ["sdss_i", "sdss_z"], model=model)
+    lines = plot.spectrum(photometer, 6, ax=spectrum).lines
+    bare, seen = (np.interp(7 * 1212, *line.get_data()) for line in lines[:2])
+    expected = model.mean_transmission(7 * 1212 * u.AA, 6)
+    np.testing.assert_allclose(seen / bare, expected, rtol=0.02)
+    assert plot.absorber_counts(sightlines, ax=counts).lines
