@@ -5,7 +5,7 @@
 DATA_2011 is a copy of the 2011 program's data set, and FILTER.RES is EAZY's list of
 filters. VIS is the SVO Filter Profile Service's curve of Euclid's VIS (Angstrom), and
 VISTA_H is LePhare's curve of VISTA's H (nm). What this prints is kept as
-docs/filter_checks.txt, and is explained in docs/filter_checks.rst.
+docs/filter_checks.txt, and is explained in docs/project/filters.rst.
 """
 
 import argparse

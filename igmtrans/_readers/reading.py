@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import astropy.units as u
 import numpy as np
 
-from .._errors import Argument, FileFormatError, Part, Remedy, warn, worded
+from .._errors import Argument, FileFormatError, Part, warn, worded
 from .files import stem
 from .table import shown
 
@@ -32,12 +32,6 @@ class Convention(NamedTuple):
     is_observed: bool = False
     # A luminosity is per observed wavelength, and keeps its total when redshifted.
     has_redshifted_luminosity: bool = False
-
-
-class Call(Remedy):
-    """The arguments to add to a call, which the command words as flags."""
-
-    guesses: tuple[Argument, ...] = ()
 
 
 class _Blank:
