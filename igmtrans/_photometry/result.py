@@ -322,7 +322,7 @@ class Photometry(Recorded, HasDistribution):
         magnitudes = self._unmasked(self._contents.magnitudes)
         intrinsic = self._unmasked(self._contents.intrinsic)
         stack = [self.mean_flux_magnitude(i).value for i in range(len(self.bands))]
-        table = summary(self.bands, magnitudes, intrinsic, pairs, stack)
+        table = _summary(self.bands, magnitudes, intrinsic, pairs, stack)
         used = magnitudes[0].size
         table.meta.update(system=self.system, n=used)
         if used < len(self):
@@ -484,16 +484,15 @@ def _row(
     return [name, unabsorbed, *moments, *spread, stacked, n_opaque, n_negative]
 
 
-def summary(
+def _summary(
     labels: Sequence[str],
     magnitudes: np.ndarray,
     intrinsic: np.ndarray,
     pairs: Sequence[tuple[int, int]],
-    stack: Sequence[float] = (),
+    stack: Sequence[float],
 ) -> Summary:
     """Return `Photometry.summary`; `stack` has each band's magnitude of mean flux."""
     m, m0 = (array.reshape(len(labels), -1) for array in (magnitudes, intrinsic))
-    stack = stack or [of_mean_flux(values) for values in m]
     dark, rows = np.isinf(m), []
     with np.errstate(invalid="ignore"):
         for i, label in enumerate(labels):
