@@ -81,7 +81,7 @@ def galaxy(
         The rest-frame equivalent width of the Ly-alpha emission, before the IGM, of a
         line at the systemic redshift unless `lya_offset` moves it. It adds to any line
         that `stars` has. A width measured on the sky has passed through the IGM
-        already, and would be absorbed twice: by 0.76 mag in a narrow band, for 50 Å at
+        already, and would be absorbed twice: by 0.6 mag in ``hsc_nb816``, for 50 Å at
         z = 5.7.
     f_esc : float, optional
         The fraction of the light below 912 Å that escapes, on top of the dust: what

@@ -110,7 +110,7 @@ def _stated_distance(table: RawTable) -> str | None:
         if said and (to_number(said["size"]), said["unit"].lower()) != (10, "pc"):
             return said[0]
     for key, value in table.meta.items():
-        is_10_pc = re.fullmatch(r"0?\.?0*|10(\.0*)? ?pc", value.strip())
+        is_10_pc = re.fullmatch(r"[^1-9]*|10(\.0*)? ?pc", value.strip())
         if re.fullmatch(DISTANCE_KEY, key) and not is_10_pc:
             return f"{key} = {value}"
     return None

@@ -138,11 +138,11 @@ def test_bad_pixels_are_never_used(kind):
 
 
 def test_only_a_band_that_touches_bad_pixels_is_refused():
-    table = flagged(mask=BAD)
-    assert in_box(table, 5000, 5500) == ab(23.9)
+    path = with_remark("1=good, 0=bad", 1 * ~BAD)
+    assert in_box(path, 5000, 5500) == ab(23.9)
     with pytest.raises(ValueError, match="bad='interpolate'"):
-        in_box(table, 4000, 5000)
-    assert in_box(igm.load_spectrum(table, bad="interpolate"), 4000, 5000) == ab(23.9)
+        in_box(path, 4000, 5000)
+    assert in_box(igm.load_spectrum(path, bad="interpolate"), 4000, 5000) == ab(23.9)
 
 
 def test_bad_pixels_at_an_end_are_neither_bridged_nor_made_zero():
