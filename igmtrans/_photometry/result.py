@@ -100,6 +100,12 @@ class Photometry(Recorded, HasDistribution):
             raise IndexError("Index a Photometry with one slice, mask or list of rows.")
         return Photometry(self._contents.rows(chosen))
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        # Without this, NumPy would take a result that has rows for a nested list.
+        held = np.empty((), object)
+        held[()] = self
+        return held
+
     def _position(self, band: Band) -> int:
         labels = self.bands
         if isinstance(band, int | np.integer) and -len(labels) <= band < len(labels):

@@ -141,6 +141,7 @@ def test_rows_of_a_result_are_those_of_its_table(z, tmp_path):
         whole[np.ma.array(mask, mask=mask)]
     with pytest.raises(TypeError, match="one source"):
         whole[0][0]
+    assert np.array([whole, whole], dtype=object)[1] is whole
 
 
 def test_a_grid_of_redshifts_takes_a_mask_of_its_shape():
