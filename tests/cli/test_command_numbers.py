@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import re
 import shutil
 from dataclasses import replace
@@ -294,6 +295,7 @@ def test_filter_flags_pass_over_a_file_that_they_do_not_suit(
     assert "its own unit is 'nm'" in refused(f"colors {line} nm.fits sdss_g")
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows forbids such a name")
 def test_a_file_name_cannot_add_a_row(run, fixed):
     shutil.copy("fixed.txt", name := "a\n1 2\x1b.txt")
     text = run("transmission --z 7 --step 100AA --fixed-absorbers", name)
