@@ -157,7 +157,7 @@ class Calibrated2026(ResolvedForest):
     True
     """
 
-    # The fitted values, as tools/fit_forest.py prints them.
+    # The fitted values and their formal errors.
     weak: float = 6621.0  # ± 460
     weak_gamma: float = 2.514  # ± 0.31
     forest: float = 350.1  # ± 9.4
@@ -381,7 +381,7 @@ class Calibrated2027(Calibrated2026):
     Calibrated2027(clump_share=0.0)
     """
 
-    # The fitted values, as tools/fit_forest.py prints them.
+    # The fitted values and their formal errors; see tools/forest_fit/README.rst.
     weak: float = 6811.0  # ± 460
     weak_gamma: float = 2.652  # ± 0.23
     forest: float = 337.2  # ± 8.8
