@@ -216,6 +216,9 @@ class ResolvedForest(Absorbers):
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         return mean_of(table_of(self), False).depth(wave, z)
 
+    def _check_sources(self, z: np.ndarray) -> None:
+        """Refuse sources at `z` whose effect on the gas is not defined."""
+
     def _shifts(self, node: int) -> tuple[int, ...]:
         """Return how a source on a node thins its gas; see `binned.Foreground`."""
         return ()

@@ -133,6 +133,7 @@ class BroadbandForest(Absorbers):
         `bins`, a sightline's R is finite but meaningless.
         """
         forest = self.forest
+        forest._check_sources(z)
         return relative_transmission(forest._binned(), draw, z, bins, forest._shifts)
 
     def _fluctuations(self, z: float) -> Any:

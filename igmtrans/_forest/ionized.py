@@ -18,21 +18,24 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._absorbers.base import Absorbers
 from .._absorbers.draw import Draw
+from .._errors import warn
 from .._hydrogen import CONTINUUM_EDGE, WAVELENGTHS
 from .._numerics import groups
-from .._snapshot import Snapshot
+from .._snapshot import Snapshot, overrides
 from . import zone_mean
 from .base import ResolvedForest
 from .binned import BinnedForest, binned_forest_of
 from .broadband import BroadbandForest
 from .lattice import BIN_WIDTH, between_nodes, offset_of, position_of, redshift_at
 from .proximity import NEAREST, ProximityZone
-from .table import INTERVAL_WIDTH, SHIELDED_COLUMN, ForestTable
+from .table import INTERVAL_WIDTH, SHIELDED_COLUMN, Doppler, ForestTable
 
 # The mean's factor is worked out at nodes this far apart, and nearer where need be:
 # where ln(1 + ω) changes by more than the first number between two, or departs from a
 # straight line by more than the second.
 _NODE_STEP, _MOST_CHANGE, _MOST_CURVATURE = 8, 0.3, 0.005
+# The default zone shrinks up to z = 7, as measured ones do, and then grows again.
+_HIGHEST_Z = 8
 # Integrals sample the zone at these distances in bins, blueward of these wavelengths.
 _BREAK_DISTANCES = np.append(np.geomspace(1 / 32, 1 / 2, 9), np.arange(6, 48) / 8)
 _BREAK_ORIGINS = np.append(WAVELENGTHS[:3], CONTINUUM_EDGE)
@@ -79,6 +82,7 @@ class IonizedForest(ResolvedForest):
     zone: ProximityZone
 
     def _as_seen(self, draw: Draw, z: np.ndarray) -> Draw:
+        self._check_sources(z)
         draw = super()._as_seen(draw, z)
         if draw.column is None:
             return draw
@@ -113,6 +117,16 @@ class IonizedForest(ResolvedForest):
 
     def _warn_if_invalid(self, z: np.ndarray) -> None:
         self.forest._warn_if_invalid(z)
+        self._check_sources(z)
+        is_default = self.zone.background is None and not overrides(self.zone, "omega")
+        if is_default and z.max(initial=0) > _HIGHEST_Z:
+            warn(
+                f"Above z = {_HIGHEST_Z:g}, a proximity zone is too large: its "
+                "background is extrapolated from z = 6, and it has no neutral IGM to "
+                "ionise. Give background=, or override omega."
+            )
+
+    def _check_sources(self, z: np.ndarray) -> None:
         self.zone._check_redshifts(z)
 
     def _state(self) -> _Thinning:
@@ -142,8 +156,8 @@ class IonizedForest(ResolvedForest):
     def _validate(self) -> None:
         self.forest._validate()
 
-    def _line_step(self) -> float:
-        return self.forest._line_step()
+    def _doppler(self) -> Doppler:
+        return self.forest._doppler()
 
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         return self.forest._mean_count(z)

@@ -74,7 +74,8 @@ class ProximityZone(Model):
 
     **Range of validity.** The zone's sizes agree with those measured near z = 6. It has
     no quasar lifetime, heating, overdense host or neutral IGM, and is not validated
-    below a rest 912 Å. The manual's page on quasars has the comparison.
+    below a rest 912 Å. With the default background it grows again beyond z = 7, and
+    gives a warning beyond 8. The manual's page on quasars has the comparison.
 
     Examples
     --------
@@ -212,7 +213,7 @@ def _checked_background(given: Any) -> Any:
         return _checked_rate(given)
     if len(given) != 2 or np.ndim(given[0]) != 1 or not np.iterable(given[1]):
         raise ValueError("background must be one rate, or a table (z, rates).")
-    z, rates = _checks.redshifts(given[0], "of the background"), given[1]
+    z, rates = _checks.redshifts(given[0], "of the background"), list(given[1])
     if not (z.size == len(rates) > 1 and (np.diff(z) > 0).all()):
         raise ValueError(
             "A table for background needs two or more rising redshifts, and a rate for "

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from astropy.cosmology import FLRW
     from synphot.reddening import ExtinctionCurve
 
-    from .spectrograph import ResolvingPower
+    from .pixels import ResolvingPower
 
 
 Spectrum = TypeVar("Spectrum")

@@ -128,20 +128,7 @@ def test_a_published_forest_takes_a_subclasss_clustering(parent):
     assert np.all(abs(found.mean(axis=0) - exact) < 4 * found.std(axis=0) / np.sqrt(n))
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"clump_share": lambda z: np.where(abs(z - 1.45) < 0.01, 0, 0.9)},
-        {"clump_rate": 2},
-        {"clump_width": 600 * KM_S},
-        # Only behind the source, from where a patch still reaches in front of it.
-        {"patchiness": lambda z: np.where(z > 1.52, 0, 0.3)},
-        {"patch_length": 4000 * KM_S},
-        None,
-    ],
-    ids=[*CLUMPS, *PATCHES, "no clustering"],
-)
-def test_changed_clustering_is_never_answered_from_a_table(change):
+def test_changed_clustering_is_never_answered_from_a_table():
     def results(forest):
         model, window = only(forest), [1180, 1215] * u.AA
         found = [model.window_transmission(1.5, window)]
@@ -153,10 +140,19 @@ def test_changed_clustering_is_never_answered_from_a_table(change):
 
     used = Clustered(**CLUMPS, patchiness=0.3, patch_length=10_000 * KM_S)
     before = results(used)
-    used.entries = used.entries | change if change else {}
-    after = results(used)
-    assert after[0] != before[0]
-    assert_array_equal(after, results(Clustered(**used.entries)))
+    for change in (
+        {"clump_share": lambda z: np.where(abs(z - 1.45) < 0.01, 0, 0.9)},
+        {"clump_rate": 2},
+        {"clump_width": 600 * KM_S},
+        # Only behind the source, from where a patch still reaches in front of it.
+        {"patchiness": lambda z: np.where(z > 1.52, 0, 0.3)},
+        {"patch_length": 4000 * KM_S},
+        None,
+    ):
+        used.entries = used.entries | change if change else {}
+        after = results(used)
+        assert after[0] != before[0], change
+        assert_array_equal(after, before := results(Clustered(**used.entries)))
 
 
 def test_attributes_of_the_same_names_cluster_nothing():

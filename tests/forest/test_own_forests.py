@@ -14,6 +14,7 @@ from scipy.integrate import dblquad, quad
 from scipy.special import voigt_profile
 
 import igmtrans as igm
+from igmtrans._forest.lattice import redshift_at
 
 KM_S = u.km / u.s
 
@@ -349,3 +350,11 @@ class TestListOfLines:
             igm.Sightline(3, [2], column_density=[1e14] / u.cm**2)
         with pytest.raises(ValueError, match="counted twice"):
             igm.IGMTransmission().window_transmission(self.line())
+
+
+@pytest.mark.parametrize("forest", [igm.Calibrated2026(cgm=True), Inoue()], ids=type)
+@pytest.mark.parametrize("node", [0, 80.4])
+def test_the_mean_at_fixed_rest_wavelengths_is_that_at_each_redshift(forest, node):
+    z, rest = redshift_at(node + np.arange(9) / 4), np.geomspace(500, 5000, 900)
+    expected = [forest._mean_depth(rest * (1 + x), x) for x in z.tolist()]
+    assert_allclose(forest._rest_depth(rest * (1 + z[0]), z), expected, atol=1e-7)

@@ -1,9 +1,12 @@
 import pickle
 
+import astropy.units as u
 import numpy as np
 import pytest
+from independent import only
 
 import igmtrans as igm
+from igmtrans._sightlines import containers
 
 MODEL = igm.IGMTransmission()
 
@@ -98,3 +101,26 @@ def test_bad_requests(arguments, error, words):
 def test_a_runaway_distribution_is_refused_at_once(gamma):
     with pytest.raises(igm.LimitError, match="absorbers on a sightline"):
         igm.Sightline.sample(igm.Meiksin2006(gamma=gamma), 3)
+
+
+def test_any_drawn_doppler_parameter_can_be_given_back():
+    # The widest line that the law can draw, for its usual scale of 23 km/s.
+    b = 23 * (2.0**-53) ** -0.25 * u.km / u.s
+    line = igm.Sightline(3, [2.5], column_density=1e14 / u.cm**2, doppler=b)
+    found = only(None).transmission([3000, 4255] * u.AA, line)
+    assert np.all((found > 0.999) & (found <= 1))
+
+
+def test_a_sample_is_the_same_however_much_room_was_claimed(monkeypatch):
+    model = igm.IGMTransmission.preset("calibrated2026", extra=igm.HostAbsorber(20, 1))
+    whole = model.sample(2, 300, rng=1)
+    monkeypatch.setattr(containers, "_SIGHTLINES_AT_ONCE", 7)
+    assert model.sample(2, 300, rng=1) == whole
+    monkeypatch.setattr(igm.BroadbandForest, "_mean_count", lambda _, z: 0 * z)
+    assert model.sample(2, 300, rng=1) == whole
+
+
+def test_a_sample_that_memory_cannot_hold_is_refused_before_it_is_drawn(monkeypatch):
+    monkeypatch.setattr(containers, "_WORKSPACE", 2**62)
+    with pytest.raises(igm.LimitError, match="do not fit in memory"):
+        igm.IGMTransmission().sample(3, 10**6)

@@ -11,10 +11,10 @@ from independent import WFPC2, Bump, Grey, Steepening, magnitudes, only
 from numpy.testing import assert_allclose, assert_array_equal
 
 import igmtrans as igm
-from igmtrans._absorbers.base import Kind
 
 SEGMENT = igm.PowerLaw(13, 21, 1.5, 7.9, 2)
 WING = igm.DampingWing(0.5, 5.5, 1 * u.Mpc, FlatLambdaCDM(70, 0.3, Ob0=0.05))
+ZONE = igm.ProximityZone(-27)
 PATCHY = igm.PatchyWing(0.5, z_end=5.7)
 OURS = {name: igm.IGMTransmission.preset(name) for name in igm.list_presets()} | {
     "InoueIwata2008": igm.IGMTransmission(igm.InoueIwata2008()),
@@ -26,6 +26,8 @@ OURS = {name: igm.IGMTransmission.preset(name) for name in igm.list_presets()} |
     "VoigtAbsorber": igm.IGMTransmission(extra=[igm.VoigtAbsorber(17.2)]),
     "PatchyWing": igm.IGMTransmission.preset("inoue2014", extra=[PATCHY]),
     "HostAbsorber": igm.IGMTransmission(extra=[igm.HostAbsorber(17.2, 0.5)]),
+    "Helium": igm.IGMTransmission(extra=[igm.Helium()]),
+    "ProximityZone": igm.IGMTransmission.preset("calibrated2027", proximity=ZONE),
     "no absorbers": igm.IGMTransmission(None),
 }
 
@@ -42,8 +44,8 @@ class Cloud(igm.RandomTerm):
         return np.where(wave < 912 * (1 + z_cloud), tau, 0)
 
 
-# The contract goes far beyond the redshifts for which the patchy wing was fitted.
-pytestmark = pytest.mark.filterwarnings("ignore:PatchyWing was fitted")
+# The contract goes far beyond the redshifts for which a wing or a zone holds.
+pytestmark = pytest.mark.filterwarnings("ignore:(PatchyWing was fitted|Above z = 8)")
 
 MODELS = OURS | {
     "a user's random term": igm.IGMTransmission.preset("calibrated2026", extra=Cloud()),
@@ -119,7 +121,9 @@ def test_a_source_here_is_not_absorbed(model):
 
 
 def test_redshifts_do_not_run_out(model):
-    blue, red = model.mean_transmission([1200, 1300] * u.AA * 16, 15)
+    blue, red = model.mean_transmission(
+        [1200 if model.proximity is None else 950, 1300] * u.AA * 16, 15
+    )
     assert blue < 1e-3
     if not model._gas.forest_varies:  # forests' wings have their own test
         assert red > 0.9 if model.extra else red == 1
@@ -172,7 +176,9 @@ def test_seeds_reproduce(model):
 
 def test_sampled_mean_converges_on_the_exact_mean(model):
     edges = np.array([1500, 2000, 2400, 2736, 3000, 3300, 3640, 3700]) * u.AA
-    n = 150 if model._gas.kind is Kind.RESOLVED else 4000
+    n = 150 if model._gas.is_resolved else 4000
+    if model is OURS["HostAbsorber"]:  # each sightline's own lines are slow to resolve
+        n = 300
     found = model.binned_transmission(edges, model.sample(2, n, rng=1)).value
     exact = model.binned_transmission(edges, 2).value
     # A dark pixel that is missing from the sample can move its mean by about 1 / n.
@@ -189,7 +195,7 @@ def test_synphot_curve_is_the_same_curve(model):
         model.to_synphot(6.5)(wave), model.mean_transmission(wave, 6.5), atol=1e-3
     )
     line = model.sample(3, 1, rng=2)[0]
-    tolerance = 0.02 if model._gas.kind is Kind.RESOLVED else 1e-4
+    tolerance = 0.02 if model._gas.is_resolved else 1e-4
     assert_allclose(
         model.to_synphot(line)(wave), model.transmission(wave, line), atol=tolerance
     )

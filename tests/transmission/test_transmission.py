@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -179,3 +181,21 @@ def test_every_narrow_request_of_a_broadband_sightline_warns(call):
         call(model, model.sample(3, 1, rng=1)[0])
     # Redward of Ly-alpha there are no lines to miss.
     model.transmission([5000, 5001] * u.AA, model.sample(3, 1, rng=1))
+
+
+def test_replacing_a_whole_forest_warns_unless_no_forest_is_asked_for():
+    model, systems = igm.IGMTransmission.preset("calibrated2026"), igm.Meiksin2006()
+    with pytest.warns(igm.IGMWarning, match=r"no forest.*IGMTransmission\(absorbers\)"):
+        found = replace(model, absorbers=systems)
+    assert found == replace(model, absorbers=systems, forest=None) == only(systems)
+    assert replace(found, absorbers=igm.InoueIwata2008()).forest is None
+    assert replace(model, absorbers=igm.Inoue2014Resolved()).forest is None
+
+
+def test_a_window_in_the_range_of_helium_warns_of_a_model_without_it():
+    model = igm.IGMTransmission.preset("inoue2014")
+    with pytest.warns(igm.IGMWarning, match="100% of the window .* helium"):
+        hydrogen = model.window_transmission(2, [250, 290] * u.AA)
+    model.window_transmission(2, [480, 900] * u.AA)
+    model = replace(model, extra=[igm.Helium()])
+    assert model.window_transmission(2, [250, 290] * u.AA) < hydrogen
