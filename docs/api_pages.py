@@ -14,11 +14,13 @@ TOPICS = {
     "Load filters and spectra": """
         load_filter list_filters load_spectrum bpass starburst99 vega galaxy power_law
         quasar""",
-    "Get magnitudes and colours": "Photometer observe_catalog TemplateGrid Photometry",
+    "Get magnitudes and colours": """
+        Photometer CatalogPhotometer observe_catalog TemplateGrid Photometry""",
     "Find completeness and escape fractions": """
         selection_fraction Selection escape_fraction EscapeFraction""",
     "Add neutral gas, or a host's": """
         PatchyWing HostAbsorber DampingWing VoigtAbsorber AsadaCGM""",
+    "Add a quasar's proximity zone": "ProximityZone",
     "Measure a model's forest": "flux_power optical_depth_distribution",
     "Observe through a spectrograph": "Spectrograph",
     "Fit spectra with astropy": "modeling",
@@ -42,6 +44,7 @@ PLOTTED = {
     "DampingWing": ("0.5, z_end=5.3", 8),
     "DiffuseIGM": ("", 3),
     "FixedAbsorbers": ("z=[2.2, 2.8], tau=[3, 1]", 3),
+    "Helium": ("", 3),
     "HostAbsorber": ("21, scatter=0.7", 8),
     "Inoue2008Resolved": ("", 3),
     "Inoue2014Resolved": ("", 3),
@@ -112,10 +115,13 @@ def plot_of(name):
     code.append(
         f"model = igm.IGMTransmission({given}, forest=None, diffuse=None{extra})"
     )
-    if z > 6:  # a damping wing, of which only the red side is ever seen
+    # Only the red side of a damping wing is ever seen.
+    rest = "1216, 1280" if z > 6 else "200, 550" if name == "Helium" else ""
+    if rest:
         code[:0] = ["import astropy.units as u", "import numpy as np"]
-        code.append(f"edges = np.linspace(1216, 1280, 257) * (1 + {z}) * u.AA")
-    code.append(f"igm.plot.transmission(model, {z}, {'edges=edges, ' * (z > 6)}rng=1)")
+        code.append(f"edges = np.linspace({rest}, 257) * (1 + {z}) * u.AA")
+    edges = "edges=edges, " if rest else ""
+    code.append(f"igm.plot.transmission(model, {z}, {edges}rng=1)")
     return [".. plot::", "", *(f"   {line}".rstrip() for line in code), ""]
 
 

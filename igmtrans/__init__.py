@@ -18,6 +18,7 @@ from ._forest.power_laws import (
     PowerLaw,
     PowerLawForest,
 )
+from ._forest.proximity import ProximityZone
 from ._sightlines.containers import Sightline, Sightlines
 from ._terms.asada import AsadaCGM
 from ._terms.base import MeanTerm
@@ -33,7 +34,6 @@ from ._transmission.model import IGMTransmission
 from ._transmission.presets import Preset, list_presets
 from ._transmission.statistics import flux_power, optical_depth_distribution
 from ._values import publish as _publish
-from ._values import register as _register
 from ._version import __version__
 
 if _TYPE_CHECKING:
@@ -45,19 +45,15 @@ if _TYPE_CHECKING:
     from ._inputs.galaxy import galaxy
     from ._inputs.quasar import power_law, quasar
     from ._inputs.spectra import bpass, load_spectrum, starburst99, vega
-    from ._photometry.catalog import observe_catalog
+    from ._photometry.catalog import CatalogPhotometer, observe_catalog
     from ._photometry.photometer import Photometer
     from ._photometry.result import Photometry
     from ._photometry.template_grid import TemplateGrid
     from ._transmission.spectrograph import Spectrograph
 
-# These are written as a user's terms would be, so only here do they become our own.
-_register(PatchyWing)
-_register(HostAbsorber)
-
 # These wait until they are used, because synphot takes a second to import.
 _LAZY = {
-    "ProximityZone": "_forest.proximity",
+    "CatalogPhotometer": "_photometry.catalog",
     "EscapeFraction": "_analysis.escape",
     "Photometer": "_photometry.photometer",
     "Photometry": "_photometry.result",
@@ -84,6 +80,7 @@ __all__ = [
     "BroadbandForest",
     "Calibrated2026",
     "Calibrated2027",
+    "CatalogPhotometer",
     "DampingWing",
     "DataNotFoundError",
     "DiffuseIGM",
@@ -113,6 +110,7 @@ __all__ = [
     "PowerLaw",
     "PowerLawForest",
     "Preset",
+    "ProximityZone",
     "RandomTerm",
     "ResolvedForest",
     "Selection",

@@ -1,6 +1,8 @@
 """Settings, and the check that enforces the size limits among them."""
 
 import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,8 +79,13 @@ class Conf(ConfigNamespace):
 conf = Conf()
 
 
-def check_limit(setting: str, amount: float, what: str, advice: str | Remedy) -> None:
-    """Refuse an `amount` of `what` above the limit named `setting`."""
+def check_limit(
+    setting: str, amount: float, what: str, advice: str | Remedy, working: float = 0
+) -> None:
+    """Refuse an `amount` of `what` above the limit named `setting`.
+
+    An array is also refused if it and so many `working` values cannot fit in memory.
+    """
     limit = getattr(conf, setting)
     if not amount <= limit:
         size = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
@@ -89,3 +96,37 @@ def check_limit(setting: str, amount: float, what: str, advice: str | Remedy) ->
             Remedy("raise_limit", f", or raise igmtrans.conf.{setting}"),
             ".",
         )
+    # Eight bytes a value, and a quarter more for temporary arrays.
+    needed = 10 * (amount + working)
+    if (
+        setting == "max_array_size"
+        and needed > 2**28
+        and needed > (free := _free_memory())
+    ):
+        raise worded(
+            LimitError,
+            f"That needs about {needed / 1e9:.1f} GB for its {what}, and this process "
+            f"can have only {free / 1e9:.1f} GB more. ",
+            advice,
+            ".",
+        )
+
+
+def _free_memory() -> float:
+    """Return how many more bytes this process may take, or infinity if unknown."""
+    try:
+        import resource
+
+        pages = Path("/proc/self/statm").read_text().split()
+    except (ImportError, OSError):  # it is not Linux
+        return np.inf
+    mapped, resident = (int(count) * resource.getpagesize() for count in pages[:2])
+    free = np.inf
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, resident)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free = min(free, limit - used)
+    # A container's or a batch job's limit, in either version of control groups.
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()) - resident)
+    return max(free, 0)

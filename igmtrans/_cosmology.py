@@ -95,18 +95,34 @@ def resolve(value: Any) -> Any:
     )
 
 
-def distance_modulus(cosmology: Any, z: np.ndarray) -> np.ndarray:
-    """Return 5 log10(D_L / 10 pc) in the shape of `z`, to 1e-6 mag.
+class Distances:
+    """A cosmology's distance moduli, to 1e-6 mag; with None they are all zero.
 
-    It is zero at z = 0, and with no cosmology.
+    astropy integrates for each redshift, so D_L / z is kept on a fixed lattice.
     """
-    if cosmology is None or not z.size:
-        return np.zeros(z.shape)
-    # astropy integrates for each redshift, so interpolate D_L / z on a fixed lattice.
-    position = np.log1p(z.ravel()) / _STEP
-    nodes = np.arange(max(int(position.min()) - 1, 1), int(position.max()) + 5)
-    table = np.full(nodes[-1] + 1, cosmology.hubble_distance.to_value("pc"))
-    at = np.expm1(nodes * _STEP)
-    table[nodes] = np.abs(cosmology.luminosity_distance(at).to_value("pc")) / at
-    distance = (cubic(table, position) * z.ravel()).reshape(z.shape)
-    return 5 * np.log10(np.where(z > 0, distance, 10) / 10)
+
+    def __init__(self, cosmology: Any) -> None:
+        self._cosmology, self._table = cosmology, np.empty(0)
+
+    def modulus(self, z: np.ndarray) -> np.ndarray:
+        """Return 5 log10(D_L / 10 pc) in the shape of `z`. It is zero at z = 0."""
+        if self._cosmology is None or not z.size:
+            return np.zeros(z.shape)
+        position = np.log1p(z.ravel()) / _STEP
+        nodes = np.arange(max(int(position.min()) - 1, 0), int(position.max()) + 5)
+        table = self._table
+        if nodes[-1] >= table.size or not table[nodes].all():
+            table = np.pad(table, (0, max(nodes[-1] + 1 - table.size, 0)))
+            table[0] = self._cosmology.hubble_distance.to_value("pc")
+            at = np.expm1((nodes := nodes[table[nodes] == 0]) * _STEP)
+            table[nodes] = (
+                abs(self._cosmology.luminosity_distance(at).to_value("pc")) / at
+            )
+            self._table = table
+        distance = (cubic(table, position) * z.ravel()).reshape(z.shape)
+        return 5 * np.log10(np.where(z > 0, distance, 10) / 10)
+
+
+def distance_modulus(cosmology: Any, z: np.ndarray) -> np.ndarray:
+    """Return `Distances.modulus`, for one use."""
+    return Distances(cosmology).modulus(z)

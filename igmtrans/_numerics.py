@@ -43,21 +43,6 @@ def cubic(table: np.ndarray, position: np.ndarray) -> np.ndarray:
     return a + t * (b - a + (t - 1) * ((a + c) / 2 - b + (t - 2) * third))
 
 
-def newton(values: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Interpolate five or more even `values`, along the first axis, at `t` steps.
-
-    Also return their largest fourth difference, which shows how rough they are.
-    """
-    result, factor = values[0].copy(), np.ones(t.shape)
-    for order in range(1, len(values)):
-        values = np.diff(values, axis=0)
-        factor = factor * (t - order + 1) / order
-        result += factor * values[0]
-        if order == 4:
-            ripple = np.abs(values).max(axis=0)
-    return result, ripple
-
-
 @cache
 def _legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(order)
@@ -90,6 +75,19 @@ def offsets_of(counts: np.ndarray) -> np.ndarray:
     offsets = np.zeros(counts.size + 1, np.intp)
     np.cumsum(counts, out=offsets[1:])
     return offsets
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return runs of `counts` consecutive indices from `starts`, one after another."""
+    offsets = offsets_of(counts)
+    return (starts - offsets[:-1]).repeat(counts) + np.arange(offsets[-1])
+
+
+def merged(*grids: np.ndarray | list[float]) -> np.ndarray:
+    """Return the ascending wavelengths of the `grids`, less any that nearly repeat."""
+    # A stable sort merges sorted runs in linear time.
+    grid = np.sort(np.concatenate(grids), kind="stable")
+    return grid[np.append(True, grid[1:] > grid[:-1] * (1 + 1e-13))]
 
 
 def accumulate_rows(table: np.ndarray) -> None:

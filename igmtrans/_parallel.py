@@ -49,6 +49,8 @@ class Runner:
     """Where tasks run, from a user's ``workers`` and ``executor``."""
 
     def __init__(self, workers: int | None, executor: Any) -> None:
+        self.is_local = executor is None
+        self.is_dask = type(executor).__module__.startswith("distributed.")
         if hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import replace
 from enum import Enum, auto
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 
-from .._values import Model, is_ours, register
-from .draw import Draw
+from .._layers.base import Layer
+from .._layers.factor import Factor
+from .._snapshot import overrides
+from .._values import register
+from .draw import ROUNDED_LIMIT, Draw
+from .systems import SystemsFactor
 
-# The Lyman limit in Å, as the papers on Lyman limit systems round it.
-ROUNDED_LIMIT = 912.0
 # The kinds of gas that a population or a mean term can stand for.
 FOREST, THIN_GAS, THICK_GAS = "forest", "thin gas", "Lyman limit systems"
 ALL_GAS = frozenset({FOREST, THIN_GAS, THICK_GAS})
@@ -32,18 +34,8 @@ class Kind(Enum):
     BROADBAND = auto()
 
 
-class Fluctuations(Protocol):
-    """T / <T> of broadband sightlines, in bins of wavelength.
-
-    The bins are numbered from red to blue; see `_forest.fluctuations`.
-    """
-
-    def relative_transmission(self, draw: Draw, z: np.ndarray, bins: int) -> np.ndarray:
-        """Return T / <T> in the first `bins`, with a column for each sightline."""
-
-
 @register
-class Absorbers(Model, ABC):
+class Absorbers(Layer):
     """Base class of every population of absorbers.
 
     For one of your own, subclass `LLSDistribution` or `ResolvedForest`. The rest of
@@ -75,9 +67,6 @@ class Absorbers(Model, ABC):
     def _validate(self) -> None:
         """Refuse parameters that a user's subclass has set wrongly."""
 
-    def _warn_if_invalid(self, z: np.ndarray) -> None:
-        """Warn or refuse, once a call, if anything is amiss for sources at `z`."""
-
     @abstractmethod
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         """Return the mean number of absorbers listed in front of sources at `z`."""
@@ -100,10 +89,6 @@ class Absorbers(Model, ABC):
         """
         return replace(draw, continuum_power=self.continuum_power)
 
-    @abstractmethod
-    def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
-        """Return the effective optical depth, -ln <T>, at ascending `wave` in Å."""
-
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         """Return the part of `_mean_depth` from the Lyman continuum of the IGM."""
         return self._mean_depth(wave, z)
@@ -123,14 +108,25 @@ class Absorbers(Model, ABC):
             "sightlines with simulate, and take the covariance of their fluxes."
         )
 
+    @property
+    def _is_smooth(self) -> bool:
+        return True
+
     def _evolves_smoothly(self) -> bool:
-        """Tell whether it is known to have no step or bump in redshift."""
-        return is_ours(type(self))
+        # A forest is tabulated in redshift, while a user's dN/dz may have any bump. The
+        # limits of fixed absorbers sweep through the source's rest frame.
+        is_ours = hasattr(self, "dn_dz") and not overrides(self, "dn_dz")
+        return FOREST in self.gas_included or is_ours
+
+    def _factor(self, label: str) -> Factor:
+        return SystemsFactor(self.continuum_power)
+
+    def _relative_transmission(
+        self, draw: Draw, z: np.ndarray, bins: np.ndarray | int
+    ) -> np.ndarray:
+        """Return T / <T> of broadband sightlines, as (bins from the red, rows)."""
+        raise TypeError(f"{type(self).__name__} draws only lists of absorbers.")
 
     def _line_step(self) -> float | None:
         """Return a step in ln(wavelength) that resolves its lines, if it has any."""
         return None
-
-    def _fluctuations(self, z: float) -> Fluctuations:
-        """Return what gives T / <T> of broadband sightlines to a source at `z`."""
-        raise TypeError(f"{type(self).__name__} draws only lists of absorbers.")

@@ -2,43 +2,456 @@
 
 from __future__ import annotations
 
-import hashlib
-import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any, Literal
 
 import astropy.units as u
 import numpy as np
 from astropy.cosmology import FLRW
 from numpy.typing import ArrayLike
+from synphot import SpectralElement
 
 from .. import _checks
-from .._absorbers.base import Kind
+from .._absorbers.draw import Draw
+from .._arrays import check_aligned, same_unit, unit_of
 from .._config import check_limit
-from .._errors import Remedy, warn
+from .._errors import Argument, Remedy, warn
 from .._numerics import Curve, blocks, log_grid
 from .._parallel import Progress, Runner
-from .._readers.units import is_flux, is_nu_f_nu, parse_unit, to_photlam
-from .._sightlines.origin import Origin, Record
-from .._sightlines.sampling import Request
+from .._readers.reading import require_one_of
+from .._sightlines.origin import Origin
+from .._sightlines.sampling import DrawnSightlines, Request, SightlineSource
 from .._transmission.gas import Gas
+from .._transmission.layers import Layers
 from .._transmission.model import IGMTransmission, model_from
-from .coverage import check_coverage, warn_if_unresolved
+from .cautions import Lines, warn_if_unresolved, warn_of_helium
+from .coverage import check_coverage
 from .filter_set import Filters, FilterSet, SpectrumLike
-from .jobs import request_of, source_redshifts, unmasked
+from .flux_table import Columns, FluxTable, checked_unit
+from .integrator import BandIntegrator
+from .jobs import Advance, Job, check_size, no_sightlines
+from .mean_flux import Stack
+from .redshifts import number_of_sources, request_of, source_redshifts, unmasked
+from .responses import NANOJANSKY
 from .result import Photometry
-from .row_flux import RowIntegrator
+from .weights import BandWeights
 
-# Values of flux in a task, and in all the tasks that are under way at once.
-_TASK, _UNDER_WAY = 2**23, 2**26
-# Values of broadband sightlines that are drawn ahead of their spectra, and in one task.
-_DRAWN_AHEAD, _DRAWN_IN_TASK = 2**25, 2**21
-# Values of flux, in evenly spaced rows, that are searched for narrow emission lines.
-_SEARCHED = 2**22
-# Resolved sightlines in a task: each takes milliseconds.
-_RESOLVED_ROWS = 64
+# Sightlines that are drawn ahead of their spectra, and in one task.
+_DRAWN_AHEAD, _DRAWN_IN_TASK = 2**16, 2**10
+# Evenly spaced rows of a catalogue that are searched for narrow emission lines.
+_SEARCHED = 2**11
+# Rows in a task, if each needs weights of its own and so takes milliseconds.
+_SLOW_ROWS = 64
+_IN_PARTS = Remedy("work_in_parts", "Work in parts")
+_EXTEND = (
+    "Extend the spectra or, if they have no flux there, give ",
+    Argument("outside", "zero"),
+    ".",
+)
+
+
+class CatalogPhotometer:
+    """Photometry through the IGM for any spectra on one grid of rest wavelengths.
+
+    It is set up once and keeps its tables, so that a fitter or a simulator can call it
+    again and again. It can be pickled, and shared by threads. A model of your own that
+    changes between calls is noticed.
+
+    ================  =================================================================
+    Method            What it gives
+    ================  =================================================================
+    `simulate`        Magnitudes of a catalogue, each row behind its own sightline, or
+                      of one spectrum behind many sightlines
+    `observe_mean`    The same through the mean IGM
+    `matrix`          The plain array whose product with a spectrum is its band fluxes
+    ================  =================================================================
+
+    Parameters
+    ----------
+    wavelength : Quantity
+        The spectra's rest wavelengths, in any order. The photon flux is linear between
+        them, and is averaged where one is repeated. They must cover every band at every
+        redshift that is asked for.
+    bands : list or mapping
+        Whatever `load_filter` takes, or a mapping from labels to that.
+    model : IGMTransmission or str
+        The IGM, or the name of a preset, such as ``"calibrated2027"``.
+    flux_unit : Unit or str, optional
+        The unit of a flux that has none: a flux density as seen from 10 pc, or a
+        luminosity density such as ``"erg/s/Hz"``. `matrix` needs it.
+    outside : {"zero"}, optional
+        Take the spectra to have no flux beyond the ends of `wavelength`.
+    system : {"AB", "Vega"}, optional
+        The magnitude system.
+    vega : synphot.SourceSpectrum, optional
+        The spectrum that defines Vega magnitudes; by default `vega`.
+    cosmology : astropy.cosmology.FLRW, str or None, optional
+        For the luminosity distance. With None, or at z = 0, that is 10 pc.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import igmtrans as igm
+    >>> wavelength = np.geomspace(500, 4000, 1000) * u.AA
+    >>> bands = ["lsst_g", "lsst_i"]
+    >>> camera = igm.CatalogPhotometer(
+    ...     wavelength, bands, model="calibrated2027", flux_unit="erg/s/Hz"
+    ... )
+    >>> flux = np.full((3, 1000), 1e28)
+    >>> camera.simulate(flux, [2.5, 3.0, 3.5], rng=1).magnitude("lsst_i").round(1)
+    <Quantity [26.8, 27.2, 27.4] mag>
+    >>> (camera.matrix(3.2, n=200, rng=1) @ flux[0]).shape
+    (200, 2)
+    """
+
+    def __init__(
+        self,
+        wavelength: u.Quantity,
+        bands: Filters,
+        *,
+        model: IGMTransmission | str,
+        flux_unit: u.UnitBase | str | None = None,
+        outside: Literal["zero"] | None = None,
+        system: str = "AB",
+        vega: SpectrumLike | None = None,
+        cosmology: FLRW | str | None = "Planck18",
+    ) -> None:
+        advice = "For no IGM, read intrinsic_magnitude from any result."
+        self._model, self._columns = model_from(model, advice), Columns(wavelength)
+        self._unit = None if flux_unit is None else checked_unit(flux_unit)
+        require_one_of("outside", outside, "zero")
+        self._is_zero_outside = outside is not None
+        self._filters = FilterSet(bands, system, vega, cosmology)
+        # A spectrum that is flat in f_nu stands for them all in the checks.
+        wave = log_grid(self._columns.wave[0], self._columns.wave[-1], 2.0**-5)
+        self._flat = Curve("flux", wave, 1 / wave)
+        self._kept: dict[tuple[bool, Any], BandIntegrator] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def __repr__(self) -> str:
+        size, bands = self._columns.given.size, ", ".join(self.bands)
+        return f"<CatalogPhotometer ({self.system}) for {size:,} wavelengths: {bands}>"
+
+    @property
+    def wavelength(self) -> u.Quantity:
+        """The rest wavelengths in Å, in the order in which they were given."""
+        return self._columns.given * u.AA
+
+    @property
+    def bands(self) -> Mapping[str, SpectralElement]:
+        """The synphot bandpasses, by label."""
+        return MappingProxyType(self._filters.bands)
+
+    @property
+    def model(self) -> IGMTransmission:
+        """The model of the IGM."""
+        return self._model
+
+    @property
+    def system(self) -> str:
+        """``"AB"`` or ``"Vega"``."""
+        return self._filters.system
+
+    @property
+    def cosmology(self) -> FLRW | None:
+        """The astropy cosmology that gives distances, or None."""
+        return self._filters.cosmology
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The papers to cite for exactly this model and these filters."""
+        return self._filters.references([], self._model)
+
+    def simulate(
+        self,
+        flux: ArrayLike,
+        z: ArrayLike,
+        n: int | None = None,
+        rng: int | np.random.Generator | None = None,
+        *,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Photometry:
+        """Return the magnitudes of spectra behind random sightlines.
+
+        Row *i* is behind sightline *i* of ``model.sample(z, n, rng)``, and is within
+        0.001 mag of the exact integral. The numbers are the same, bit for bit, whatever
+        the last four arguments are.
+
+        Parameters
+        ----------
+        flux : array_like or Quantity
+            A row for each source and a column for each wavelength, or one spectrum. It
+            may be anything that slices like an array, such as a memory map or an HDF5,
+            zarr or Dask array, and is read a block of rows at a time. A unit of its own
+            takes the place of ``flux_unit``.
+        z : float or array_like
+            The redshift of each row. A masked one gives a row of NaN, and changes no
+            other. One spectrum may have one redshift, or many.
+        n : int, optional
+            The number of sightlines, for one spectrum at one redshift.
+        rng : int or numpy.random.Generator, optional
+            The seed. By default a fresh one, which the result keeps.
+        workers : int, optional
+            The number of threads, or -1 for every core. With an `executor`, the number
+            of its workers to keep busy (32 unless given).
+        executor : concurrent.futures.Executor or distributed.Client, optional
+            Where to run the work.
+        chunk_size : int, optional
+            Rows in each block that is read; by default chosen to suit the run.
+        progress : bool, optional
+            Show progress. By default long runs do, in a terminal or notebook.
+
+        Returns
+        -------
+        Photometry
+            A row for each sightline. Where a band responds to a flux that is NaN,
+            infinite or masked, that row has NaN in that band, and there is one warning.
+        """
+        table, gas = self._table(flux, z, n), self._model._gas
+        request = request_of(gas, z, n, rng)
+        job = Job(workers, executor, chunk_size)
+        flux, intrinsic = self._fluxes(
+            table, Layers(gas, False), request, job, progress
+        )
+        origin = Origin(request.seed, request.absorbers, self._model)
+        arguments = [table.record(intrinsic)], self._model, origin, request.indices
+        return self._filters.photometry(flux, intrinsic, request.z, *arguments)[0]
+
+    def observe_mean(
+        self,
+        flux: ArrayLike,
+        z: ArrayLike,
+        *,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+    ) -> Photometry:
+        """Return the magnitudes of spectra through the mean IGM.
+
+        Parameters
+        ----------
+        flux, z : array_like
+            As for `simulate`.
+        workers, executor, chunk_size, progress : optional
+            As for `simulate`. They do not change the numbers.
+
+        Returns
+        -------
+        Photometry
+            In the shape of `z`.
+        """
+        table, gas = self._table(flux, z, None), self._model._gas
+        z, job = source_redshifts(z), Job(workers, executor, chunk_size)
+        gas.warn_if_invalid(unmasked(z))
+        sources = no_sightlines(z) if z.ndim else DrawnSightlines(z, Draw.empty(1))
+        found = self._fluxes(table, Layers(gas, True), sources, job, progress)
+        flux, intrinsic = (x.reshape(1, len(self.bands), *z.shape) for x in found)
+        arguments = [table.record(intrinsic)], self._model, Origin(model=self._model)
+        return self._filters.photometry(flux, intrinsic, z, *arguments)[0]
+
+    def matrix(
+        self,
+        z: float,
+        n: int | None = None,
+        rng: int | np.random.Generator | None = None,
+    ) -> np.ndarray:
+        """Return the matrix that turns a spectrum into band fluxes, at one redshift.
+
+        ``matrix(z) @ spectrum`` is the mean f_nu in nJy in each band, at the source's
+        distance, for a spectrum of plain numbers in ``flux_unit``. It is the way into
+        JAX, PyTorch and template fits.
+
+        Parameters
+        ----------
+        z : float
+            The source's redshift.
+        n : int, optional
+            The number of sightlines. By default the IGM is the mean.
+        rng : int or numpy.random.Generator, optional
+            The seed, which draws the same sightlines as in `simulate`.
+
+        Returns
+        -------
+        ndarray
+            Of shape (bands, wavelengths), or (n, bands, wavelengths) for sightlines.
+
+        Notes
+        -----
+        A matrix never sees the spectrum. So it cannot warn of an emission line that is
+        too narrow for a broadband model, nor limit the flux behind a rare, very clear
+        broadband sightline to that with no IGM, as `simulate` does.
+        """
+        if self._unit is None or isinstance(self._unit, u.FunctionUnitBase):
+            raise u.UnitsError(
+                "matrix needs the linear unit of the spectra that it will multiply. "
+                "Make the CatalogPhotometer with one, as in flux_unit='erg/s/Hz'."
+            )
+        if n is None and rng is not None:
+            raise ValueError("Give n, the number of sightlines, or leave rng out.")
+        gas, responses = self._model._gas, self._filters.responses
+        source = source_redshifts(_checks.redshift(z))
+        layers = Layers(gas, mean=n is None)
+        self._check_light(source.reshape(1), gas, layers.mean)
+        weights = BandWeights(self._columns.wave, responses, layers, float(source))
+        if n is None:
+            gas.warn_if_invalid(source)
+            matrix = weights.matrix()
+        else:
+            request = Request.of(gas.absorbers, source, n, rng, gas.random_terms)
+            size = float(len(request)) * len(responses) * self._columns.wave.size
+            check_limit("max_array_size", size, "weights", "Take fewer sightlines")
+            if gas.is_broadband:
+                warn_if_unresolved(responses, source.reshape(1), Lines.none())
+            matrix = weights.matrices(request, responses.blue)
+        dimming = 10 ** (-0.4 * self._filters.distance_modulus(source)) / NANOJANSKY
+        matrix *= dimming * self._columns.scale(self._unit)
+        return self._columns.from_nodes(matrix)
+
+    def _table(self, flux: Any, z: Any, n: Any) -> FluxTable:
+        """Return the checked `flux`, if it goes with a user's `z` and `n`."""
+        table = FluxTable(flux, self._columns, self._unit)
+        if table.rows is not None and (np.shape(z) != (table.rows,) or n is not None):
+            fix = " For one redshift, give np.full(len(flux), z)." * (not np.ndim(z))
+            fix += " n is for one spectrum, as a 1-D flux." * (n is not None)
+            raise ValueError(
+                f"z must hold a redshift for each of the {table.rows:,} rows of flux, "
+                f"and has the shape {np.shape(z)}.{fix}"
+            )
+        check_size(z, number_of_sources(z, n), len(self.bands), _IN_PARTS)
+        if table.rows is not None:
+            check_aligned(flux=flux, z=z)
+        return table
+
+    def _check_light(self, z: np.ndarray, gas: Gas, mean: bool) -> None:
+        """Refuse wavelengths that do not cover the bands, and warn of helium."""
+        flat, responses = self._flat, self._filters.responses
+        if not self._is_zero_outside:
+            check_coverage([flat], responses, z, gas, mean, _EXTEND)
+        warn_of_helium(responses, z, gas, [Stack(flat.wave, flat.values[None])])
+
+    def _fluxes(
+        self,
+        table: FluxTable,
+        layers: Layers,
+        sightlines: SightlineSource,
+        job: Job,
+        progress: bool | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return f_nu at 10 pc with and without the IGM, as (1, bands, sightlines)."""
+        z, key = sightlines.z, (layers.mean, table.unit)
+        self._check_light(unmasked(z), layers.gas, layers.mean)
+        wave, responses = self._columns.wave, self._filters.responses
+        scale = self._columns.scale(table.unit)
+        integrator = BandIntegrator(wave, scale, responses, layers, self._kept.get(key))
+        others = {k: x for k, x in self._kept.items() if k[0] != layers.mean}
+        self._kept = others | {key: integrator}
+
+        with Progress(len(sightlines), progress, what="sources") as meter:
+            if table.rows is None:
+                spectra, lines = table.read(), Lines.none()
+                found = job.fluxes(integrator, spectra, sightlines, meter.advance)
+                if layers.factor.is_relative:
+                    lines = integrator.find_lines(spectra)
+            else:
+                arguments = table, integrator, sightlines, job, meter.advance
+                found, lines = _read_and_integrate(*arguments)
+        if layers.factor.is_relative:
+            warn_if_unresolved(responses, z.ravel(), lines, paired=bool(table.rows))
+        flux, intrinsic = found
+        _warn_of_missing_flux(intrinsic[0], z, list(self.bands))
+        return flux, intrinsic
+
+
+def _read_and_integrate(
+    table: FluxTable,
+    integrator: BandIntegrator,
+    sightlines: SightlineSource,
+    job: Job,
+    advance: Advance,
+) -> tuple[tuple[np.ndarray, np.ndarray], Lines]:
+    """Return the rows' two fluxes as (1, bands, rows), and the lines of some rows."""
+    z, runner, factor = sightlines.z, job.runner, integrator.layers.factor
+    size = job.chunk_size or table.rows_in_task(runner.workers, runner.is_local)
+    if not (factor.shares_grid or job.chunk_size):
+        size = min(size, _SLOW_ROWS)
+    stride, lines = z.size // _SEARCHED + 1, [Lines.none()]
+
+    def tasks(batch: slice, drawn: SightlineSource) -> Iterator[tuple[Any, ...]]:
+        """Yield the arguments of `of_rows`, reading each block only when asked."""
+        for part in blocks(len(drawn), size):
+            start = batch.start + part.start
+            flux = table.read(slice(start, batch.start + part.stop))
+            if factor.is_relative:
+                own = integrator.find_lines(flux[::stride])
+                lines.append(own._replace(spectrum=start + stride * own.spectrum))
+            yield integrator, flux, drawn.rows(part)
+
+    found, done = np.empty((2, 1, len(integrator.responses), z.size)), 0
+    with _large_tasks(runner):
+        for batch in blocks(z.size, size * max(_DRAWN_AHEAD // size, 1)):
+            drawn = sightlines.rows(batch)
+            if factor.is_drawn_by_redshift and len(drawn) > size:
+                drawn = _drawn_by_redshift(integrator, drawn, runner)
+            for flux in runner.map(BandIntegrator.of_rows, tasks(batch, drawn)):
+                found[:, 0, :, done : done + flux.shape[-1]] = flux
+                done += flux.shape[-1]
+                advance(flux.shape[-1])
+    return (found[0], found[1]), Lines.of(lines)
+
+
+def _drawn_by_redshift(
+    integrator: BandIntegrator, sightlines: SightlineSource, runner: Runner
+) -> DrawnSightlines:
+    """Return sightlines that are ready for their spectra, having drawn them in order.
+
+    The spectra must be read in their own order, but these sightlines are many times
+    quicker to draw in order of redshift. All that is kept of them is their parameters.
+    """
+    z, blue = sightlines.z, integrator.responses.blue
+    # The highest source comes first, since it has the most parameters.
+    order = np.argsort(z)[: unmasked(z).size][::-1]
+    parts = [order[part][::-1] for part in blocks(order.size, _DRAWN_IN_TASK)]
+    tasks = ((integrator.layers, sightlines.rows(rows), blue) for rows in parts)
+    found: dict[str, np.ndarray] = {}
+    for rows, draw in zip(parts, runner.map(Layers.draw, tasks), strict=True):
+        for name, values in draw.parameters.items():
+            if name not in found:
+                found[name] = np.zeros((z.size, *values.shape[1:]), values.dtype)
+            place: Any = rows, *map(slice, values.shape[1:])
+            found[name][place] = values
+    return DrawnSightlines(z, replace(Draw.empty(z.size), parameters=found))
+
+
+def _large_tasks(runner: Runner) -> AbstractContextManager[Any]:
+    """Return a context in which Dask does not warn that each task carries a block."""
+    if not runner.is_dask:
+        return nullcontext()
+    import dask
+
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
+
+
+def _warn_of_missing_flux(flux: np.ndarray, z: np.ndarray, labels: list[str]) -> None:
+    """Warn once of the rows whose `flux`, by band and row, could not be found."""
+    missing = np.isnan(flux) & ~np.isnan(z.ravel())
+    if (rows := np.flatnonzero(missing.any(axis=0))).size:
+        band = labels[int(missing[:, rows[0]].argmax())]
+        warn(
+            f"{rows.size:,} of {missing.shape[1]:,} spectra have NaN, infinite or "
+            "masked flux in a band, and so have NaN magnitudes there. The first is row "
+            f"{rows[0]}, in {band!r}."
+        )
 
 
 def observe_catalog(
@@ -50,6 +463,7 @@ def observe_catalog(
     rng: int | np.random.Generator | None = None,
     mean: bool = False,
     flux_unit: u.UnitBase | str | None = None,
+    outside: Literal["zero"] | None = None,
     system: str = "AB",
     vega: SpectrumLike | None = None,
     cosmology: FLRW | str | None = "Planck18",
@@ -60,19 +474,14 @@ def observe_catalog(
 ) -> Photometry:
     """Return the photometry of sources that each have their own spectrum and redshift.
 
-    Row *i* is behind the sightline of row *i* of ``Photometer.simulate(z, rng=rng)``,
-    and is within 0.001 mag of what a `Photometer` of its spectrum gives. The numbers
-    are the same, bit for bit, whatever the last four arguments are.
+    This is a `CatalogPhotometer` that is used once. To call it many times, as a fitter
+    does, make that instead: it keeps its tables.
 
     Parameters
     ----------
     spectra : tuple
-        ``(wavelength, flux)``. The rest wavelengths are a Quantity, in any order, and
-        must cover every band at every redshift. The flux has a row for each source and
-        a column for each wavelength. It is a flux density as seen from 10 pc, or a
-        luminosity density. Give a Quantity, or with `flux_unit` anything that slices
-        like an array: a memory map, or an HDF5, zarr or Dask array. It is read a block
-        of rows at a time.
+        ``(wavelength, flux)``: rest wavelengths as for `CatalogPhotometer`, and a row
+        of flux for each source as for its `~CatalogPhotometer.simulate`.
     z : array_like
         The redshift of each row. A masked one gives a row of NaN, and changes no other.
     bands : list or mapping
@@ -83,23 +492,10 @@ def observe_catalog(
         The seed. By default a fresh one, which the result keeps.
     mean : bool, optional
         Use the mean IGM, in place of a sightline for each row.
-    flux_unit : Unit or str, optional
-        The unit of a flux that has none, such as ``"erg/s/Hz"``.
-    system : {"AB", "Vega"}, optional
-        The magnitude system.
-    vega : synphot.SourceSpectrum, optional
-        The spectrum that defines Vega magnitudes; by default `vega`.
-    cosmology : astropy.cosmology.FLRW, str or None, optional
-        For the luminosity distance. With None, or at z = 0, that is 10 pc.
-    workers : int, optional
-        The number of threads, or -1 for every core. With an `executor`, the number of
-        its workers to keep busy (32 unless given).
-    executor : concurrent.futures.Executor or distributed.Client, optional
-        Where to run the work.
-    chunk_size : int, optional
-        Rows in each block that is read; by default chosen to suit the run.
-    progress : bool, optional
-        Show progress. By default long runs do, in a terminal or notebook.
+    flux_unit, outside, system, vega, cosmology : optional
+        As for `CatalogPhotometer`.
+    workers, executor, chunk_size, progress : optional
+        As for `CatalogPhotometer.simulate`. They do not change the numbers.
 
     Returns
     -------
@@ -126,306 +522,36 @@ def observe_catalog(
     >>> mock.magnitude("lsst_i").round(1)
     <Quantity [27. , 27.2, 27.4] mag>
     """
-    model = model_from(model, "For no IGM, read intrinsic_magnitude from any result.")
-    gas, mean = model._gas, _checks.flag(mean, "mean")
-    table, runner = FluxTable(spectra, flux_unit), Runner(workers, executor)
-    if chunk_size is not None:
-        chunk_size = _checks.count(chunk_size, "chunk_size")
-    if np.shape(z) != (table.rows,):
-        fix = " For one redshift, give np.full(len(flux), z)." if not np.ndim(z) else ""
-        raise ValueError(
-            f"z must hold a redshift for each of the {table.rows:,} rows of flux, but "
-            f"has the shape {np.shape(z)}.{fix}"
+    if not (isinstance(spectra, tuple | list) and len(spectra) == 2):
+        raise TypeError(
+            "spectra must be a pair, (rest wavelength, flux), with a row of flux for "
+            f"each source, not {spectra!r:.60}."
         )
-    if mean and rng is not None:
+    wavelength, flux = spectra
+    camera = CatalogPhotometer(
+        wavelength,
+        bands,
+        model=model,
+        flux_unit=flux_unit,
+        outside=outside,
+        system=system,
+        vega=vega,
+        cosmology=cosmology,
+    )
+    own, named = unit_of(flux), camera._unit
+    if own is not None and named is not None and not same_unit(own, named):
+        raise u.UnitsError(
+            f"flux has the unit {own}, but flux_unit is {named}. Leave flux_unit out."
+        )
+    if FluxTable(flux, camera._columns, named).rows is None:
+        raise ValueError(
+            "flux must have a row for each source, but is one spectrum. For one "
+            "spectrum at many redshifts, use Photometer.simulate."
+        )
+    run: dict[str, Any] = {"workers": workers, "executor": executor}
+    run |= {"chunk_size": chunk_size, "progress": progress}
+    if not _checks.flag(mean, "mean"):
+        return camera.simulate(flux, z, rng=rng, **run)
+    if rng is not None:
         raise ValueError("mean=True draws no sightlines, so leave rng out.")
-    request = None if mean else request_of(gas, z, None, rng)
-    z = source_redshifts(z) if request is None else request.z
-    filters = FilterSet(bands, system, vega, cosmology)
-    advice = Remedy("work_in_parts", "Work in parts")
-    check_limit("max_array_size", 2 * z.size * len(filters.bands), "magnitudes", advice)
-    _check_inputs(table, filters, gas, z, mean)
-
-    integrator = RowIntegrator(table.wave, table.scale, filters.responses, gas, mean)
-    kind = Kind.MEAN if mean else gas.kind
-    size = chunk_size or table.rows_in_task(runner.workers, executor is None, kind)
-    found = np.full((2, len(filters.bands), z.size), np.nan)
-    stride, sample = z.size * table.wave.size // _SEARCHED + 1, []
-
-    def tasks(batch: slice, ratios: np.ndarray | None) -> Iterator[tuple[Any, ...]]:
-        """Yield the arguments of `_fluxes`, reading each block only when asked."""
-        for part in blocks(batch.stop - batch.start, size):
-            rows = slice(batch.start + part.start, batch.start + part.stop)
-            flux, own = table.read(rows), None
-            if ratios is not None:
-                sample.append(flux[-rows.start % stride :: stride].copy())
-                own = ratios[part]
-            sightlines = None if request is None else request.rows(rows)
-            yield integrator, rows, flux, z[rows], sightlines, own
-
-    with Progress(z.size, progress, what="sources") as line, _large_tasks(executor):
-        for batch in _batches(integrator, z, size, kind):
-            ratios = None
-            if request is not None and kind is Kind.BROADBAND:
-                ratios = _broadband_ratios(integrator, request.rows(batch), runner)
-            for part, flux in runner.map(_fluxes, tasks(batch, ratios)):
-                found[..., part] = flux
-                line.advance(part.stop - part.start)
-
-    if sample:
-        _warn_of_narrow_light(table, filters, gas, np.vstack(sample), z[::stride])
-    _warn_of_missing_flux(found[1], z, list(filters.bands))
-    origin, indices = Origin(model=model), None
-    if request is not None:
-        origin, indices = (
-            Origin(request.seed, request.absorbers, model),
-            request.indices,
-        )
-    record = table.record(found[1])
-    return filters.photometry(found[0], found[1], z, record, model, origin, indices)
-
-
-class FluxTable:
-    """A user's rest wavelengths and rows of flux, checked without reading the flux.
-
-    Attributes
-    ----------
-    wave : ndarray, shape (columns,)
-        The wavelengths in Å, in the user's order.
-    scale : ndarray, shape (columns,)
-        What turns the values that `read` gives into photons/s/cm^2/Å at 10 pc.
-    rows : int
-        The number of spectra.
-    """
-
-    def __init__(self, spectra: Any, flux_unit: Any) -> None:
-        if not (isinstance(spectra, tuple | list) and len(spectra) == 2):
-            raise TypeError(
-                "spectra must be a pair, (rest wavelength, flux), with a row of flux "
-                f"for each source, not {spectra!r:.60}."
-            )
-        self.wave, flux = _checks.wavelengths(spectra[0]), spectra[1]
-        if isinstance(flux, tuple | list):
-            flux = np.stack(flux) if flux else np.empty((0, self.wave.size))
-        self._flux, self._unit = flux, _unit_of(flux, flux_unit)
-        self.rows = _row_count(flux, self.wave)
-        ascending = np.sort(self.wave)
-        if (repeated := np.diff(ascending) == 0).any():
-            raise ValueError(
-                f"The wavelength {ascending[repeated.argmax()]:g} Å is given twice. "
-                "Keep one column of flux for it."
-            )
-        physical = getattr(self._unit, "physical_unit", self._unit)
-        self.scale = to_photlam(self.wave, np.ones(self.wave.size), physical)
-
-    def read(self, rows: slice) -> np.ndarray:
-        """Return consecutive rows as plain linear values, with NaN for masked ones."""
-        if (pages := _memory_map(self._flux)) and hasattr(mmap, "MADV_DONTNEED"):
-            # Pages that have been read would count as memory in use.
-            pages.madvise(mmap.MADV_DONTNEED)
-        block = self._flux[rows]
-        mask = getattr(block, "mask", None)
-        values = np.asanyarray(getattr(block, "unmasked", block))
-        # A Dask array of masked values shows its mask only once it is computed.
-        mask = mask if isinstance(mask, np.ndarray) else np.ma.getmask(values)
-        values = np.asarray(values)
-        if np.any(mask):
-            values = np.where(mask, np.nan, values)
-        if isinstance(self._unit, u.FunctionUnitBase):
-            with np.errstate(over="ignore"):
-                values = self._unit.to_physical(values.astype(float))
-        return values
-
-    def rows_in_task(self, workers: int, is_local: bool, kind: Kind) -> int:
-        """Return how many rows to read at a time, for workers here or elsewhere."""
-        values = min(_TASK, _UNDER_WAY / (2 * workers + 2))
-        is_view = isinstance(self._flux, np.ndarray) and not hasattr(self._flux, "mask")
-        is_view &= not isinstance(self._unit, u.FunctionUnitBase)
-        if is_view and is_local and workers == 1:
-            # Nothing is copied, and more rows share each span of redshift.
-            values = _UNDER_WAY / (4 if _memory_map(self._flux) else 2)
-        size = max(int(values / self.wave.size), 1)
-        if workers > 1:
-            size = min(size, max(self.rows // (2 * workers), size // 8, 1))
-        if kind is Kind.RESOLVED:
-            return min(size, _RESOLVED_ROWS)
-        # HDF5, zarr and Dask read a whole chunk of their own to give any part of it.
-        chunks = getattr(self._flux, "chunksize", getattr(self._flux, "chunks", None))
-        if chunks and isinstance(chunks[0], int) and 0 < chunks[0] <= 4 * size:
-            size = max(size // chunks[0], 1) * chunks[0]
-        return size
-
-    def record(self, intrinsic: np.ndarray) -> Record:
-        """Return what a result records of the spectra, given their band fluxes.
-
-        A checksum of the spectra would take longer than their photometry. So it covers
-        the wavelengths, and the fluxes with no IGM.
-        """
-        digest = hashlib.sha256(np.ascontiguousarray(self.wave, "<f8").data)
-        digest.update(np.ascontiguousarray(intrinsic, "<f8").tobytes())
-        return {
-            "name": f"{self.rows} spectra",
-            "source": "arrays",
-            "references": [],
-            "unit": str(self._unit),
-            "sha256": digest.hexdigest(),
-        }
-
-
-def _unit_of(flux: Any, flux_unit: Any) -> Any:
-    """Return the unit that `flux` has or is given, if it is a spectrum's."""
-    own = getattr(flux, "unit", None)
-    own = own if str(own or "") else None
-    if flux_unit is None:
-        if own is not None and is_flux(own):
-            return own
-        has = "has no unit" if own is None else f"has the unit {own}"
-        raise u.UnitsError(
-            f"flux must be a flux or luminosity density, but {has}. Give a Quantity, "
-            "or name the unit of plain numbers, as in flux_unit='erg/s/Hz'."
-        )
-    unit = parse_unit(flux_unit)
-    if not (is_flux(unit) or is_nu_f_nu(unit)):
-        raise u.UnitsError(
-            "flux_unit must be that of a flux or luminosity density, such as 'nJy' or "
-            f"'Lsun/Angstrom', not {flux_unit!r:.60}."
-        )
-    if own is not None and own != unit:
-        raise u.UnitsError(
-            f"flux has the unit {own}, but flux_unit is {unit}. Leave flux_unit out."
-        )
-    return unit
-
-
-def _row_count(flux: Any, wave: np.ndarray) -> int:
-    """Return the number of spectra, if `flux` has a column for each of `wave`."""
-    shape = getattr(flux, "shape", None)
-    if shape is None or getattr(getattr(flux, "dtype", None), "kind", "f") not in "fiu":
-        raise TypeError(f"flux must be an array of real numbers, not {flux!r:.60}.")
-    if wave.ndim != 1 or wave.size < 2:
-        raise ValueError(
-            "All the spectra must share one list of two or more rest wavelengths, but "
-            f"the wavelengths have the shape {wave.shape}."
-        )
-    if tuple(shape[1:]) != wave.shape:
-        fix = ""
-        if tuple(shape) == wave.shape:
-            fix = " For one spectrum at many redshifts, use Photometer.simulate."
-        elif tuple(shape[:-1]) == wave.shape:
-            fix = " Give flux.T."
-        raise ValueError(
-            f"flux must have a row for each source and a column for each of the "
-            f"{wave.size:,} wavelengths, but has the shape {tuple(shape)}.{fix}"
-        )
-    if np.isnan(shape[0]):
-        raise ValueError(
-            "The Dask array's length is unknown. Call compute_chunk_sizes."
-        )
-    return int(shape[0])
-
-
-def _memory_map(flux: Any) -> mmap.mmap | None:
-    """Return the read-only memory map that holds `flux`, if there is one."""
-    read_only = False
-    while isinstance(flux, np.ndarray):
-        read_only |= isinstance(flux, np.memmap) and flux.mode == "r"
-        flux = flux.base
-    return flux if read_only and isinstance(flux, mmap.mmap) else None
-
-
-def _check_inputs(
-    table: FluxTable, filters: FilterSet, gas: Gas, z: np.ndarray, mean: bool
-) -> None:
-    """Refuse wavelengths that do not cover the bands, and give the model's warnings."""
-    z = unmasked(z)
-    # A spectrum that is flat in f_nu stands for them all in a band's faint tails.
-    wave = log_grid(table.wave.min(), table.wave.max(), 2.0**-5)
-    flat = Curve("flux", wave, 1 / wave)
-    remedy = ["Extend the spectra, with zeros if they have no flux there."]
-    check_coverage([flat], filters.curves, filters.responses, z, gas, mean, remedy)
-    if mean:
-        gas.warn_if_invalid(z)
-
-
-def _warn_of_narrow_light(
-    table: FluxTable, filters: FilterSet, gas: Gas, flux: np.ndarray, z: np.ndarray
-) -> None:
-    """Warn if a broadband model cannot give the scatter of these rows of `flux`."""
-    order, known = np.argsort(table.wave), ~np.isnan(z)
-    photons = (flux[known] * table.scale).take(order, axis=1)
-    photons = np.nan_to_num(photons, copy=False, posinf=0, neginf=0)
-    wave = table.wave[order]
-    warn_if_unresolved(gas, filters.responses, wave, photons, z[known], paired=True)
-
-
-def _large_tasks(executor: Any) -> AbstractContextManager[Any]:
-    """Return a context in which Dask does not warn that each task carries a block."""
-    if not type(executor).__module__.startswith("distributed."):
-        return nullcontext()
-    import dask
-
-    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"})
-
-
-def _batches(
-    integrator: RowIntegrator, z: np.ndarray, size: int, kind: Kind
-) -> Iterator[slice]:
-    """Return runs of whole tasks, whose broadband sightlines are drawn together."""
-    if kind is not Kind.BROADBAND:
-        return blocks(z.size, z.size)
-    most = _DRAWN_AHEAD / integrator.broadband_bins(unmasked(z).max(initial=0))
-    tasks = -(-z.size // size)
-    count = max(np.ceil(tasks / max(most // size, 1)), 1)
-    return blocks(z.size, size * np.ceil(tasks / count))
-
-
-def _broadband_ratios(
-    integrator: RowIntegrator, request: Request, runner: Runner
-) -> np.ndarray:
-    """Return `RowIntegrator.broadband_ratios`, with rows of zeros where z is masked.
-
-    The spectra must be read in their own order, but sightlines are many times quicker
-    to draw in order of redshift.
-    """
-    known = unmasked(request.z)
-    bins = integrator.broadband_bins(known.max(initial=0))
-    order = np.argsort(request.z)[: known.size]
-    size = min(_DRAWN_IN_TASK / bins, max(known.size / runner.workers, 256))
-    parts = [order[part] for part in blocks(order.size, size)]
-    tasks = ((integrator, request.rows(rows)) for rows in parts)
-    ratios = np.zeros((len(request), bins), np.float32)
-    results = runner.map(RowIntegrator.broadband_ratios, tasks)
-    for rows, found in zip(parts, results, strict=True):
-        ratios[rows, : found.shape[1]] = found
-    return ratios
-
-
-def _fluxes(
-    integrator: RowIntegrator,
-    part: slice,
-    flux: np.ndarray,
-    z: np.ndarray,
-    sightlines: Request | None,
-    ratios: np.ndarray | None,
-) -> tuple[slice, np.ndarray]:
-    """Return `part`, and its f_nu with and without the IGM, as (2, bands, rows)."""
-    rows = np.flatnonzero(~np.isnan(z))
-    if sightlines is not None:
-        sightlines = sightlines.rows(rows)
-    own = None if ratios is None else ratios[rows]
-    found = integrator.fluxes(flux[None], z[rows], sightlines, own, rows)[:, 0]
-    result = np.full((*found.shape[:2], z.size), np.nan)
-    result[..., rows] = found
-    return part, result
-
-
-def _warn_of_missing_flux(flux: np.ndarray, z: np.ndarray, labels: list[str]) -> None:
-    """Warn once of the rows whose `flux`, by band and row, could not be found."""
-    missing = np.isnan(flux) & ~np.isnan(z)
-    if (rows := np.flatnonzero(missing.any(axis=0))).size:
-        band = labels[int(missing[:, rows[0]].argmax())]
-        warn(
-            f"{rows.size:,} of {z.size:,} spectra have NaN, infinite or masked flux in "
-            f"a band, and so have NaN magnitudes there. The first is row {rows[0]}, in "
-            f"{band!r}."
-        )
+    return camera.observe_mean(flux, z, **run)

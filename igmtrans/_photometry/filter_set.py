@@ -28,12 +28,15 @@ from .._inputs.tabulate import (
 from .._numerics import Curve, blocks
 from .._sightlines.origin import Origin, Record
 from .._sightlines.sampling import Indices
+from .._transmission.gas import NO_GAS
+from .._transmission.layers import Layers
 from .._transmission.model import IGMTransmission
 from .._values import Model, references_of
-from . import mean_flux
-from .band_integrals import NANOJANSKY, NO_GAS, BandIntegrator, Response
+from .coverage import check_coverage
 from .photometry_tables import Contents
+from .responses import NANOJANSKY, Response, Responses
 from .result import Photometry
+from .weights import BandWeights
 
 # Besides a synphot object, the usual ways to give a spectrum or a filter.
 Tabulated: TypeAlias = str | os.PathLike[str] | Table | tuple[Quantity, ArrayLike]
@@ -55,10 +58,8 @@ class FilterSet:
     ----------
     bands : dict
         The synphot bandpasses, by label.
-    curves, responses : list of Curve, list of Response
+    curves, responses : list of Curve, Responses
         Each band as a table, and as scaled to give the mean f_nu.
-    blue, red : float
-        The shortest and longest wavelengths in any band, in Å.
     zero_points : ndarray, shape (bands,)
         The AB magnitude of a source whose magnitude on the `system` is 0.
     """
@@ -78,9 +79,8 @@ class FilterSet:
         self.cosmology = None if cosmology is None else _cosmology.resolve(cosmology)
         self.bands = labelled(bands, load_filter, "bands")
         self.curves = [tabulate_band(band, key) for key, band in self.bands.items()]
-        self.responses = [Response(curve) for curve in self.curves]
-        self.blue = min(curve.wave[0] for curve in self.curves)
-        self.red = max(curve.wave[-1] for curve in self.curves)
+        self.responses = Responses([Response.of(curve) for curve in self.curves])
+        self._distances = _cosmology.Distances(self.cosmology)
 
         provenance = map(provenance_of, self.bands.values())
         filters = map(describe_curve, provenance, self.curves)
@@ -92,11 +92,11 @@ class FilterSet:
             "cosmology": self.cosmology and _cosmology.describe(self.cosmology),
         }
         self.vega = None
-        self.zero_points = self._mean_zero_points = np.zeros(len(self.curves))
+        self.zero_points = np.zeros(len(self.curves))
         if self.system == "Vega":
             self.vega = load_spectrum("vega" if vega is None else vega)
-            star = tabulate_spectrum(self.vega, self.blue, self.red)
-            self.zero_points, self._mean_zero_points = _zero_points(star, self.curves)
+            star = tabulate_spectrum(self.vega, self.responses.blue, self.responses.red)
+            self.zero_points = _zero_points(star, self.responses)
             self.settings["vega"] = describe_curve(provenance_of(self.vega), star)
             self.settings["zero_points"] = self.zero_points.tolist()
 
@@ -113,43 +113,9 @@ class FilterSet:
 
     def distance_modulus(self, z: np.ndarray) -> np.ndarray:
         """Return 5 log10(D_L / 10 pc) in the shape of `z`; 0 where that is NaN."""
-        return _cosmology.distance_modulus(self.cosmology, np.nan_to_num(z))
+        return self._distances.modulus(np.where(np.isnan(z), 0, z))
 
     def photometry(
-        self,
-        flux: np.ndarray,
-        intrinsic: np.ndarray,
-        z: np.ndarray,
-        spectrum: Record,
-        model: IGMTransmission | None,
-        origin: Origin,
-        indices: Indices | None = None,
-    ) -> Photometry:
-        """Return the result for one spectrum, given its fluxes at 10 pc.
-
-        Parameters
-        ----------
-        flux, intrinsic : ndarray, shape (bands, ...)
-            The mean f_nu in erg/s/cm^2/Hz at 10 pc, with and without the IGM, for each
-            source. If `z` is 0-D, the sources share one `intrinsic`, whose axes after
-            the first have the length 1. Both arrays are overwritten.
-        z : ndarray
-            The redshift of all the sources or of each, with NaN where it is masked.
-        spectrum : dict
-            What the result records of the spectrum.
-        model : IGMTransmission or None
-            The IGM, if there was one.
-        origin : Origin
-            The seed, absorbers and model that repeat the result.
-        indices : range or ndarray, optional
-            The number of each sightline. By default the IGM was the mean.
-        """
-        arrays = flux[None], intrinsic[None]
-        return self.photometry_of_each(*arrays, z, [spectrum], model, origin, indices)[
-            0
-        ]
-
-    def photometry_of_each(
         self,
         flux: np.ndarray,
         intrinsic: np.ndarray,
@@ -159,16 +125,29 @@ class FilterSet:
         origin: Origin,
         indices: Indices | None = None,
     ) -> list[Photometry]:
-        """Return the apparent magnitudes of each of many `spectra`.
+        """Return the apparent magnitudes of each spectrum, given its fluxes at 10 pc.
 
-        The arguments are those of `photometry`, but the fluxes have the shape (spectra,
-        bands, ...). Both arrays of fluxes may be overwritten.
+        Parameters
+        ----------
+        flux, intrinsic : ndarray, shape (spectra, bands, ...)
+            The mean f_nu in erg/s/cm^2/Hz at 10 pc, with and without the IGM, for each
+            source. If `z` is 0-D, the sources share one `intrinsic`, whose later axes
+            have the length 1. Both arrays are overwritten.
+        z : ndarray
+            The redshift of all the sources or of each, with NaN where it is masked.
+        spectra : sequence of dict
+            What the results record of the spectra.
+        model : IGMTransmission or None
+            The IGM, if there was one.
+        origin : Origin
+            The seed, absorbers and model that repeat the result.
+        indices : range or ndarray, optional
+            The number of each sightline. By default the IGM was the mean.
         """
         modulus = self.distance_modulus(z)
         negative = self._negative_flux(flux, intrinsic, modulus)
-        zero_points = self._mean_zero_points if indices is None else self.zero_points
-        magnitudes = _to_magnitudes(flux, modulus, zero_points)
-        intrinsic_magnitudes = _to_magnitudes(intrinsic, modulus, zero_points)
+        magnitudes = _to_magnitudes(flux, modulus, self.zero_points)
+        intrinsic_magnitudes = _to_magnitudes(intrinsic, modulus, self.zero_points)
 
         models: list[Any] = [model]
         igm = "none" if model is None else "mean"
@@ -228,22 +207,15 @@ def _to_magnitudes(
     return values.reshape(flux.shape)
 
 
-def _zero_points(vega: Curve, bands: Sequence[Curve]) -> np.ndarray:
-    """Return Vega's AB magnitudes as found behind sightlines, and as a mean.
-
-    The shape is (2, bands). The two rows differ by rounding alone, and with each of
-    them Vega itself comes out as exactly zero.
-    """
-    star, z = BandIntegrator([vega], bands), np.zeros(1)
-    star.check_coverage(z)
-    drawn = [star.exact(NO_GAS, i, 0, False).intrinsic[0, 0] for i in range(len(bands))]
-    mean = np.empty((1, 1, len(bands)))
-    mean_flux.fill(mean, mean_flux.through_gas, star.stacks, star.responses, NO_GAS, z)
-    flux = np.array([drawn, mean[0, 0]])
-    if not (lit := (flux > 0).all(axis=0)).all():
-        dark = bands[int(np.argmin(lit))].name
+def _zero_points(vega: Curve, responses: Responses) -> np.ndarray:
+    """Return Vega's AB magnitude in each band."""
+    check_coverage([vega], responses, np.zeros(1), NO_GAS, True)
+    weights = BandWeights(vega.wave, responses, Layers(NO_GAS, True), 0)
+    flux = weights.fluxes(vega.values[None])[1]
+    if not (flux > 0).all():
+        dark = responses[int(np.argmin(flux > 0))].curve.name
         raise ValueError(f"Vega has no flux in the band {dark!r}. Use AB.")
-    return _to_magnitudes(flux, np.zeros(()), np.zeros(len(bands)))
+    return _to_magnitudes(flux, np.zeros(()), np.zeros(flux.size))[0]
 
 
 def bundled_zero_point(inputs: Record, label: str) -> float:

@@ -1,31 +1,28 @@
 """The mean and covariance of many templates' band fluxes, as matrix products.
 
-A spectrum is linear between its nodes, so its flux in a band is a weighted sum of its
-values there. The band is integrated exactly against those straight lines, however
-coarse either table is. Only the transmission is taken as constant, in intervals that
-resolve it.
-
-The covariance over sightlines is W C W^T. W holds a spectrum's mean flux by band and
-bin of wavelength, and C is the covariance of T / <T> between those bins, which all
-spectra share.
+At each redshift, `BandWeights` gives a band as weights on the templates' nodes. The
+covariance over sightlines is W C W^T. W holds a spectrum's mean flux by band and bin of
+wavelength, and C is the covariance of T / <T> between those bins, which all spectra
+share. Fluxes are f_nu in erg/s/cm^2/Hz at 10 pc.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._numerics import blocks
+from .._numerics import Curve, blocks
 from .._parallel import Runner
-from .._transmission.gas import Gas, relative_covariance
-from .band_integrals import Response, Stack, split_host
+from .._transmission.gas import relative_covariance
+from .._transmission.layers import Layers
+from .responses import Responses
+from .weights import BandWeights
 
-_NO_CUTS = np.empty(0)
-# A change in a transmission near 1 that needs no interval of its own.
-_UNNOTICED = 2.0**-19
+# Spectra on different grids are put on one until they hold this many values.
+_STACK_SIZE = 2**23
 # Redshifts in a task: enough to feed a matrix product, and fewer if their weights would
 # be too many. Tasks do not depend on the workers, so neither do the results.
 _REDSHIFTS, _WEIGHTS = 32, 2**22
@@ -35,98 +32,47 @@ _FEW_SPECTRA = 4
 _SPECTRA = 256
 
 
-class BandIntervals(NamedTuple):
-    """A band in ascending intervals, each between two nodes of the spectra's table."""
+class Stack(NamedTuple):
+    """Spectra on one rest-frame grid in Å, as photons/s/cm^2/Å in (spectra, nodes)."""
 
-    # Each interval's blue edge, as an observed wavelength in Å.
-    start: np.ndarray
-    # The node below it, and the f_nu per unit photon flux there and at the next node.
-    node: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    # The mean transmission in it.
-    transmission: np.ndarray
-
-    def weights(self, through_gas: bool) -> tuple[int, np.ndarray]:
-        """Return the first node, and the f_nu per unit photon flux at each from it."""
-        lower, upper = self.lower, self.upper
-        if through_gas:
-            lower, upper = lower * self.transmission, upper * self.transmission
-        node = self.node - self.node[0]
-        weights = np.bincount(node, lower, node[-1] + 2)
-        weights[1:] += np.bincount(node, upper)
-        return int(self.node[0]), weights
+    wave: np.ndarray
+    photons: np.ndarray
 
 
-class TemplateWeights:
-    """Bands and gas, as weights on spectra that share the rest wavelengths `wave`."""
-
-    def __init__(
-        self, responses: Sequence[Response], gas: Gas, wave: np.ndarray
-    ) -> None:
-        self.responses, self.gas, self._wave = responses, gas, wave
-        self.blue = min(response.ends[0] for response in responses)
-        self._red = max(response.ends[1] for response in responses)
-        fixed = [part for r in responses for part in (r.cuts, r.jumps)]
-        self._fixed = np.unique(np.concatenate(fixed))
-        # One instrument's bands often share their wavelengths, and so one search.
-        tables = [response.curve.wave.tobytes() for response in responses]
-        self._first_alike = [tables.index(table) for table in tables]
-
-    def intervals(self, z: float, cuts: np.ndarray = _NO_CUTS) -> list[BandIntervals]:
-        """Return each band's intervals for a source at `z`; none straddles `cuts`."""
-        knots, (gas, host) = self._wave * (1 + z), split_host(self.gas)
-        low, high = max(self.blue, knots[0]), min(self._red, knots[-1])
-        of_host = _NO_CUTS if host is None else host.wave * (1 + z)
-        edges = gas.grid(low, high, z, True, knots, self._fixed, cuts, of_host)
-        middles = (edges[:-1] + edges[1:]) / 2
-        transmission = gas.transmission(middles, z, True)
-        if host is not None:
-            transmission *= np.interp(middles, of_host, host.values)
-
-        # Where the gas absorbs next to nothing, as in its far damping wings, the
-        # table's own nodes are nearly all the edges needed.
-        level = np.where(
-            transmission > 0.9, np.rint(transmission / _UNNOTICED), transmission
-        )
-        needed = np.concatenate([[True], level[1:] != level[:-1], [True]])
-        for kept in (knots, cuts):
-            inside = kept[slice(*kept.searchsorted([low, high]))]
-            needed[edges.searchsorted(inside)] = True
-        edges, transmission = edges[needed], transmission[needed[:-1]]
-        node = knots.searchsorted(edges[:-1], "right") - 1
-        below = knots.take(node)
-        per_step = 1 / (knots.take(node + 1) - below)
-
-        found, places = [], {}
-        for response, alike in zip(self.responses, self._first_alike, strict=True):
-            blue, red = response.ends
-            first = max(int(edges.searchsorted(blue, "right")) - 1, 0)
-            own = slice(first, min(int(edges.searchsorted(red)), node.size))
-            if alike not in places:
-                places[alike] = response.place(edges[first : own.stop + 1])
-            area, upper = response.moments_at(*places[alike])
-            upper -= area * below[own]
-            upper *= per_step[own]
-            np.minimum(np.maximum(upper, 0, out=upper), area, out=upper)
-            weights = area - upper, upper
-            found.append(
-                BandIntervals(edges[own], node[own], *weights, transmission[own])
-            )
-        return found
+def _union(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the wavelengths of two grids; `a` itself if they are the same."""
+    return a if a is b or np.array_equal(a, b) else np.union1d(a, b)
 
 
-# Takes weights, photon fluxes as (spectra, nodes) and ascending redshifts. Returns an
-# array whose first two axes are the spectrum and the redshift.
-Task = Callable[[TemplateWeights, np.ndarray, np.ndarray], np.ndarray]
+def stacks_of(spectra: Sequence[Curve]) -> Iterator[Stack]:
+    """Yield runs of the spectra, each on a grid that has the nodes of all in it."""
+    first, wave = 0, spectra[0].wave
+    for i, spectrum in enumerate(spectra):
+        joint = _union(wave, spectrum.wave)
+        wider = joint.size > min(wave.size, spectrum.wave.size)
+        if wider and joint.size * (i - first + 1) > _STACK_SIZE:
+            yield _stack(spectra[first:i], wave)
+            first, joint = i, spectrum.wave
+        wave = joint
+    yield _stack(spectra[first:], wave)
+
+
+def _stack(spectra: Sequence[Curve], wave: np.ndarray) -> Stack:
+    rows = [s.values if s.wave.size == wave.size else s.at(wave) for s in spectra]
+    return Stack(wave, np.array(rows))
+
+
+# Takes spectra, bands, gas and ascending redshifts. Returns an array whose first two
+# axes are the spectrum and the redshift.
+Task = Callable[[Stack, Responses, Layers, np.ndarray], np.ndarray]
 
 
 def fill(
     out: np.ndarray,
     task: Task,
     stacks: Iterable[Stack],
-    responses: Sequence[Response],
-    gas: Gas,
+    responses: Responses,
+    layers: Layers,
     z: np.ndarray,
     runner: Runner | None = None,
     advance: Callable[[int], None] = lambda count: None,
@@ -144,50 +90,50 @@ def fill(
     distinct, first, which = np.unique(z[order], return_index=True, return_inverse=True)
     bounds = np.append(first, order.size)
     done = 0
-    for wave, photons in stacks:
-        weights = TemplateWeights(responses, gas, wave)
-        own = out[done : done + len(photons)]
-        size = min(_REDSHIFTS, _WEIGHTS / (wave.size * len(responses)))
+    for stack in stacks:
+        own = out[done : done + len(stack.photons)]
+        size = min(_REDSHIFTS, _WEIGHTS / (stack.wave.size * len(responses)))
         parts = list(blocks(distinct.size, size))
-        tasks = ((weights, photons, distinct[part]) for part in parts)
+        tasks = ((stack, responses, layers, distinct[part]) for part in parts)
         for part, found in zip(parts, runner.map(task, tasks), strict=True):
             sources = slice(bounds[part.start], bounds[part.stop])
             own[:, order[sources]] = found[:, which[sources] - part.start]
             advance(int(sources.stop - sources.start))
         advance(z.size - order.size)
-        done += len(photons)
+        done += len(stack.photons)
     return out
 
 
 def through_gas(
-    weights: TemplateWeights, photons: np.ndarray, z: np.ndarray
+    stack: Stack, responses: Responses, layers: Layers, z: np.ndarray
 ) -> np.ndarray:
-    """Return f_nu in erg/s/cm^2/Hz at 10 pc, as (spectra, redshifts, bands)."""
-    runs = [[band.weights(True) for band in weights.intervals(x)] for x in z.tolist()]
-    return np.stack([_band_flux(photons, band) for band in zip(*runs, strict=True)], -1)
+    """Return the mean flux, as (spectra, redshifts, bands)."""
+    return with_and_without_gas(stack, responses, layers, z, (True,))[..., 0]
 
 
 def with_and_without_gas(
-    weights: TemplateWeights, photons: np.ndarray, z: np.ndarray
+    stack: Stack,
+    responses: Responses,
+    layers: Layers,
+    z: np.ndarray,
+    through: tuple[bool, ...] = (True, False),
 ) -> np.ndarray:
     """Return `through_gas`, and beside it on a last axis the flux with no gas."""
-    result = np.empty((len(photons), z.size, len(weights.responses), 2))
-    for i, band in enumerate(zip(*map(weights.intervals, z.tolist()), strict=True)):
-        absorbed = _band_flux(photons, [at_z.weights(True) for at_z in band])
-        result[:, :, i, 0] = result[:, :, i, 1] = absorbed
-        if any((at_z.transmission != 1).any() for at_z in band):
-            bare = [at_z.weights(False) for at_z in band]
-            result[:, :, i, 1] = _band_flux(photons, bare)
-    return result
+    wave, photons = stack
+    each = (BandWeights(wave, responses, layers, source) for source in z.tolist())
+    if len(photons) <= _FEW_SPECTRA:
+        return np.array([weights.fluxes(photons) for weights in each]).transpose(
+            2, 0, 3, 1
+        )
+    runs = [[run for x in through for run in weights.on_nodes(x)] for weights in each]
+    flux = np.array([_band_flux(photons, band) for band in zip(*runs, strict=True)])
+    return flux.reshape(len(through), len(responses), -1, z.size).transpose(2, 3, 1, 0)
 
 
 def _band_flux(
     photons: np.ndarray, runs: Sequence[tuple[int, np.ndarray]]
 ) -> np.ndarray:
     """Return one band's f_nu as (spectra, redshifts), from its weights at each."""
-    if len(photons) <= _FEW_SPECTRA:
-        sums = [(photons[:, i : i + w.size] * w).sum(axis=1) for i, w in runs]
-        return np.transpose(sums)
     low, high = min(i for i, _ in runs), max(i + w.size for i, w in runs)
     matrix = np.zeros((len(runs), high - low))
     for row, (first, weights) in zip(matrix, runs, strict=True):
@@ -204,23 +150,24 @@ class _BinnedBand(NamedTuple):
 
 
 def covariance(
-    weights: TemplateWeights, photons: np.ndarray, z: np.ndarray
+    stack: Stack, responses: Responses, layers: Layers, z: np.ndarray
 ) -> np.ndarray:
-    """Return the covariance of f_nu at 10 pc, as (spectra, redshifts, bands, bands).
-
-    It is in (erg/s/cm^2/Hz)^2.
-    """
-    count = len(weights.responses)
-    result = np.zeros((z.size, count, count, len(photons)))
-    problems = []
+    """Return the covariance of the flux, as (spectra, redshifts, bands, bands)."""
+    wave, photons = stack
+    result = np.zeros((z.size, len(responses), len(responses), len(photons)))
+    problems: list[tuple[list[_BinnedBand], np.ndarray]] = []
     for source in z.tolist():
-        edges, shared = relative_covariance(weights.gas.absorbers, source, weights.blue)
-        intervals = weights.intervals(source, edges) if shared.size else []
-        bands = [
-            _binned(i, band, edges)
-            for i, band in enumerate(intervals)
-            if band.start[0] < edges[-1]
-        ]
+        edges, shared = relative_covariance(
+            layers.gas.absorbers, source, responses.blue
+        )
+        if not shared.size:
+            problems.append(([], shared))
+            continue
+        weights = BandWeights(wave, responses, layers, source, edges / (1 + source))
+        # One more bin holds the light that is redward of them all, and does not vary.
+        bins = (edges[1:] / (1 + source)).searchsorted(weights.intervals.points)
+        matrices = enumerate(weights.by_segment(bins, edges.size))
+        bands = [_binned(i, x[:-1]) for i, x in matrices if x.indptr[-2]]
         problems.append((sorted(bands, key=lambda band: band.bins.start), shared))
 
     used = max((b.weights.shape[1] for own, _ in problems for b in own), default=0)
@@ -231,20 +178,11 @@ def covariance(
     return np.moveaxis(result, -1, 0)
 
 
-def _binned(position: int, band: BandIntervals, edges: np.ndarray) -> _BinnedBand:
-    """Sum the intervals of the band at `position` in the bins between `edges`, in Å."""
-    inside = slice(0, band.start.searchsorted(edges[-1]))
-    start, node, lower, upper, transmission = (values[inside] for values in band)
-    bins = edges.searchsorted(start, "right") - 1
-    weights = csr_array(
-        (
-            np.column_stack([lower * transmission, upper * transmission]).ravel(),
-            np.column_stack([node, node + 1]).ravel(),
-            2 * bins.searchsorted(np.arange(bins[0], bins[-1] + 2)),
-        )
-    )
-    weights.sum_duplicates()
-    return _BinnedBand(position, slice(int(bins[0]), int(bins[-1]) + 1), weights)
+def _binned(position: int, weights: csr_array) -> _BinnedBand:
+    """Return the band at `position`, less the bins and nodes that it does not use."""
+    used = np.flatnonzero(np.diff(weights.indptr))
+    bins = slice(int(used[0]), int(used[-1]) + 1)
+    return _BinnedBand(position, bins, weights[bins, : weights.indices.max() + 1])
 
 
 def _contract(

@@ -1,7 +1,4 @@
-"""The photometer: a spectrum behind sightlines, to magnitudes.
-
-`BasePhotometer._simulate` shows the whole calculation.
-"""
+"""The photometer: a spectrum behind sightlines, to magnitudes."""
 
 from __future__ import annotations
 
@@ -16,46 +13,48 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Generic, TypeVar
 
+import astropy.units as u
 import numpy as np
 from astropy.cosmology import FLRW
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
-from synphot import SourceSpectrum, SpectralElement
+from synphot import Empirical1D, SourceSpectrum, SpectralElement
+from synphot.units import PHOTLAM
 
 from .. import _checks
-from .._absorbers.base import Kind
-from .._absorbers.draw import Draw
-from .._config import check_limit
 from .._errors import Argument, Remedy, warn, worded
+from .._forest.lattice import position_of
 from .._inputs.spectra import load_spectrum
 from .._inputs.tabulate import (
     describe_curve,
+    mark_absorbed,
     provenance_of,
     tabulate_spectrum,
     warn_if_absorbed,
 )
-from .._numerics import Curve, blocks
+from .._numerics import Curve, blocks, merged
 from .._parallel import Progress, Runner
 from .._sightlines.containers import Sightline, Sightlines
 from .._sightlines.origin import Origin, Record
-from .._sightlines.sampling import Indices, Request
-from .._transmission.gas import Gas
+from .._sightlines.sampling import DrawnSightlines, Indices, Request, SightlineSource
+from .._transmission.gas import NO_GAS, Gas
+from .._transmission.layers import Layers
 from .._transmission.model import IGMTransmission, model_from
 from . import mean_flux, run_folder
-from .band_integrals import NO_GAS, BandIntegrator
-from .coverage import warn_if_unresolved
+from .cautions import LineFinder, Lines, warn_if_unresolved, warn_of_helium
+from .coverage import check_coverage
 from .filter_set import FilterLike, Filters, FilterSet, SpectrumLike
-from .jobs import (
-    Advance,
-    DrawnSightlines,
-    Job,
-    SightlineSource,
+from .integrator import BandIntegrator
+from .jobs import Advance, Job, check_size, no_sightlines
+from .mean_flux import Stack, stacks_of
+from .redshifts import (
+    number_of_sources,
     request_of,
     source_redshifts,
     unmasked,
     warn_of_sentinels,
 )
-from .redshift_lattice import is_dense
+from .responses import SPAN
 from .result import Photometry
 
 Result = TypeVar("Result")
@@ -63,43 +62,16 @@ Result = TypeVar("Result")
 CHUNK_SIZE = 1_000_000
 # How many sightlines of a resumed run are made again, to see that they agree.
 _RECHECKED = 32
-# For more spectra, a matrix product at each redshift costs less than interpolation
-# between redshifts, unless those number tens of thousands.
-_FEW_SPECTRA = 8
+# The mean of up to this many spectra is taken from spans, if there are this many
+# redshifts to each. Otherwise weights at each redshift cost less.
+_FEW_SPECTRA, _PER_SPAN = 8, 27
 
 
 class BasePhotometer(ABC, Generic[Result]):
     """What `Photometer` and `TemplateGrid` share: spectra, bands and a model IGM."""
 
     _too_large = Remedy("stream", "Use simulate_chunks or simulate_to")
-
-    def _simulate(
-        self,
-        job: Job,
-        sightlines: SightlineSource,
-        origin: Origin,
-        indices: Indices,
-        advance: Advance,
-    ) -> list[Photometry]:
-        """Return each spectrum's photometry behind the sightlines."""
-        z = sightlines.z
-        if z.ndim or job.form.weights is None:
-            # Steps 1 to 4 as below, but no one set of weights serves every sightline.
-            flux, intrinsic = job.catalog(sightlines, advance)
-        else:
-            # 1. Weights, made once: spectrum x response x mean transmission <T>.
-            weights = job.form.weights(self._integrator, job.gas, float(z))
-            steps = (
-                weights.draw,  # 2. The absorbers of a block of sightlines.
-                weights.relative_transmission,  # 3. T / <T> on each of them.
-                weights.band_flux,  # 4. Weights x T / <T>, summed over each band.
-            )
-            flux = job.in_blocks(steps, sightlines, weights.most_at_once, advance)
-            intrinsic = weights.intrinsic.T[..., None].copy()
-        # 5. Magnitudes, at the source's distance and on the chosen system.
-        return self._filters.photometry_of_each(
-            flux, intrinsic, z, self._spectrum_records, self._model, origin, indices
-        )
+    _is_zero_outside = False
 
     def __init__(
         self,
@@ -109,9 +81,50 @@ class BasePhotometer(ABC, Generic[Result]):
         provenance: list[Record],
     ) -> None:
         self._model = model_from(model, "For no IGM, call observe_intrinsic.")
-        self._filters, self._provenance = filters, provenance
-        self._integrator = BandIntegrator(spectra, filters.curves, filters.responses)
+        self._filters, self._curves, self._provenance = filters, spectra, provenance
+        self._kept: dict[tuple[int, bool], BandIntegrator] = {}
         _warn_of_other_distances(provenance, filters.settings["cosmology"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    @cached_property
+    def _stacks(self) -> list[Stack]:
+        """The spectra in order, as few arrays."""
+        return list(stacks_of(self._curves))
+
+    def _fluxes(
+        self, job: Job, layers: Layers, sightlines: SightlineSource, advance: Advance
+    ) -> tuple[np.ndarray, ...]:
+        """Return `Job.fluxes` of all the spectra."""
+        found = []
+        for i, (wave, photons) in enumerate(self._stacks):
+            arguments = wave, np.ones(wave.size), self._filters.responses, layers
+            integrator = BandIntegrator(*arguments, self._kept.get((i, layers.mean)))
+            # Only the first stack keeps its tables, and counts for the progress.
+            if not i:
+                self._kept[i, layers.mean] = integrator
+            count = _ignore if i else advance
+            found.append(job.fluxes(integrator, photons, sightlines, count))
+        if len(found) == 1:
+            return found[0]
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+    def _simulate(
+        self,
+        job: Job,
+        gas: Gas,
+        sightlines: SightlineSource,
+        origin: Origin,
+        indices: Indices,
+        advance: Advance,
+    ) -> list[Photometry]:
+        """Return each spectrum's photometry behind the sightlines."""
+        flux, intrinsic = self._fluxes(job, Layers(gas, False), sightlines, advance)
+        records, z = self._spectrum_records, sightlines.z
+        return self._filters.photometry(
+            flux, intrinsic, z, records, self._model, origin, indices
+        )
 
     @abstractmethod
     def _wrap(self, results: list[Photometry]) -> Result:
@@ -120,11 +133,20 @@ class BasePhotometer(ABC, Generic[Result]):
     @cached_property
     def _spectrum_records(self) -> list[Record]:
         # Checksums of many templates take as long as their fluxes, which need none.
-        return list(map(describe_curve, self._provenance, self._integrator.spectra))
+        return list(map(describe_curve, self._provenance, self._curves))
 
     def _record(self, spectrum: int, igm: str, *models: Any) -> Record:
         """Return the inputs of the result for one spectrum, as plain data."""
         return self._filters.record(self._spectrum_records[spectrum], igm, *models)
+
+    @property
+    def _integrator(self) -> Any:
+        from types import SimpleNamespace
+
+        f = self._filters
+        return SimpleNamespace(
+            spectra=self._curves, bands=f.curves, responses=f.responses
+        )
 
     @property
     def _zero_points(self) -> np.ndarray:
@@ -155,25 +177,31 @@ class BasePhotometer(ABC, Generic[Result]):
         """The papers to cite for exactly this model, and these spectra and filters."""
         return self._filters.references(self._provenance, self._model)
 
-    def _check_size(self, z: np.ndarray, n: int, advice: str | Remedy) -> None:
-        """Refuse a result for `n` sources that would be too large."""
-        # A catalogue also holds each source's magnitudes with no IGM.
-        size = float(n) * np.prod(self._integrator.shape) * (2 if z.ndim else 1)
-        check_limit("max_array_size", size, "magnitudes", advice)
+    def _check_size(self, z: Any, n: int, advice: str | Remedy) -> None:
+        """Refuse a result for `n` sources at a user's `z`, if it would be too large."""
+        check_size(z, n, len(self._curves) * len(self._filters.bands), advice)
 
-    def _check_run(self, gas: Gas, z: np.ndarray, n: int) -> None:
-        """Refuse or warn, before any work, about a run with `n` sightlines a chunk."""
-        self._check_size(z, n, self._too_large)
-        self._integrator.check_coverage(unmasked(z), self._model._gas, mean=False)
-        if gas.kind is Kind.BROADBAND:
+    def _check_light(self, z: np.ndarray, gas: Gas, mean: bool) -> None:
+        """Refuse or warn, before any work, about what the bands need at `z`."""
+        z, responses = unmasked(z), self._filters.responses
+        if not self._is_zero_outside:
+            check_coverage(self._curves, responses, z, gas, mean)
+        warn_of_helium(responses, z, gas, self._stacks)
+        if gas.is_broadband and not mean:
             self._warn_if_unresolved(z)
+
+    def _check_run(self, z: np.ndarray) -> None:
+        """Refuse or warn about sightlines to `z`."""
+        self._check_light(z, self._model._gas, mean=False)
+
+    @cached_property
+    def _lines(self) -> Lines:
+        found = (LineFinder(w, np.ones(w.size)).strongest(x) for w, x in self._stacks)
+        return Lines.of(found)
 
     def _warn_if_unresolved(self, z: np.ndarray, formula: bool = False) -> None:
         """Warn of light that is too narrow for the broadband form of the model."""
-        gas, responses = self._model._gas, self._filters.responses
-        for stack in self._integrator.stacks:
-            if warn_if_unresolved(gas, responses, *stack, unmasked(z), formula=formula):
-                break
+        warn_if_unresolved(self._filters.responses, z, self._lines, formula)
 
     def _origin(self, request: Request) -> Origin:
         return Origin(request.seed, request.absorbers, self._model)
@@ -188,32 +216,31 @@ class BasePhotometer(ABC, Generic[Result]):
         progress: bool | None = None,
     ) -> np.ndarray:
         """Fill and return `out` by spectrum and redshift, for the 1-D `z`."""
-        self._integrator.check_coverage(unmasked(z), gas)
-        stacks, responses = self._integrator.stacks, self._integrator.responses
+        stacks, responses = self._stacks, self._filters.responses
+        layers = Layers(gas, True)
         with Progress(z.size * len(stacks), progress, what="redshifts") as meter:
             return mean_flux.fill(
-                out, task, stacks, responses, gas, z, runner, meter.advance
+                out, task, stacks, responses, layers, z, runner, meter.advance
             )
 
     def _observe_mean(self, z: ArrayLike, model: IGMTransmission | None) -> Result:
         """Return the photometry through the mean of a `model`, or with no IGM."""
+        self._check_size(z, number_of_sources(z), "Take fewer redshifts at a time")
         z, gas = source_redshifts(z), NO_GAS if model is None else model._gas
         gas.warn_if_invalid(unmasked(z))
-        self._check_size(z, z.size, "Take fewer redshifts at a time")
-        bands, spectra = self._integrator.shape
-        if spectra <= _FEW_SPECTRA and is_dense(unmasked(z)):
-            self._integrator.check_coverage(unmasked(z), gas)
-            sources = DrawnSightlines(z.ravel(), Draw.empty(z.size))
+        self._check_light(z, gas, mean=True)
+        shape = len(self._curves), len(self._filters.bands)
+        if shape[0] <= _FEW_SPECTRA and _is_dense(unmasked(z)):
             with Progress(z.size, None, what="redshifts") as meter:
-                job = Job(self._integrator, gas, mean=True)
-                found = job.catalog(sources, meter.advance)
+                layers, sources = Layers(gas, True), no_sightlines(z)
+                found = self._fluxes(Job(), layers, sources, meter.advance)
         else:
-            both = np.empty((2, spectra, bands, z.size))
+            both = np.empty((2, *shape, z.size))
             task = mean_flux.with_and_without_gas
             self._means(both.transpose(1, 3, 2, 0), task, gas, z.ravel())
             found = both[0], both[1]
-        flux, intrinsic = (array.reshape(spectra, bands, *z.shape) for array in found)
-        results = self._filters.photometry_of_each(
+        flux, intrinsic = (array.reshape(*shape, *z.shape) for array in found)
+        results = self._filters.photometry(
             flux, intrinsic, z, self._spectrum_records, model, Origin(model=model)
         )
         return self._wrap(results)
@@ -242,14 +269,15 @@ class BasePhotometer(ABC, Generic[Result]):
             A row for each sightline. A `TemplateGrid` gives a dict of them, by label.
         """
         gas = self._model._gas.along(sightlines)
-        job = Job(self._integrator, gas, workers, executor, chunk_size)
+        job = Job(workers, executor, chunk_size)
         drawn = DrawnSightlines(sightlines._z, sightlines._draw)
         warn_of_sentinels(drawn.z)
-        self._check_run(gas, drawn.z, len(drawn))
+        self._check_size(drawn.z, len(drawn), self._too_large)
+        self._check_run(drawn.z)
         origin = sightlines._origin.seen_through(self._model)
         with Progress(len(drawn), progress) as meter:
             found = self._simulate(
-                job, drawn, origin, sightlines._indices, meter.advance
+                job, gas, drawn, origin, sightlines._indices, meter.advance
             )
         if isinstance(sightlines, Sightline):
             found = [Photometry(result._contents.as_scalar()) for result in found]
@@ -295,12 +323,13 @@ class BasePhotometer(ABC, Generic[Result]):
         Photometry
             A row for each sightline. A `TemplateGrid` gives a dict of them, by label.
         """
-        job = Job(self._integrator, self._model._gas, workers, executor, chunk_size)
-        request = request_of(job.gas, z, n, rng)
-        self._check_run(job.gas, request.z, len(request))
-        origin = self._origin(request)
+        job, gas = Job(workers, executor, chunk_size), self._model._gas
+        self._check_size(z, number_of_sources(z, n), self._too_large)
+        request = request_of(gas, z, n, rng)
+        self._check_run(request.z)
+        arguments = request, self._origin(request), request.indices
         with Progress(len(request), progress) as meter:
-            found = self._simulate(job, request, origin, request.indices, meter.advance)
+            found = self._simulate(job, gas, *arguments, meter.advance)
         return self._wrap(found)
 
     def simulate_chunks(
@@ -330,13 +359,21 @@ class BasePhotometer(ABC, Generic[Result]):
         iterator of Photometry
             The chunks. A `TemplateGrid` gives a dict of them for each, by label.
         """
-        job = Job(self._integrator, self._model._gas, workers, executor)
-        request = request_of(job.gas, z, n, rng)
-        size = _checks.count(chunk_size, "chunk_size")
-        self._check_run(job.gas, request.z, min(size, len(request)))
+        job, size = Job(workers, executor), _checks.count(chunk_size, "chunk_size")
+        request = self._chunked_request(z, n, rng, size)
         meter = Progress(len(request), progress)
         parts = blocks(len(request), size)
         return self._chunks(job, request, parts, self._origin(request), meter)
+
+    def _chunked_request(self, z: Any, n: Any, rng: Any, size: int) -> Request:
+        """Return the checked request of a run whose chunks have this `size`."""
+        count = number_of_sources(z, n)
+        self._check_size(z, min(size, count), self._too_large)
+        if n is None:
+            check_size(z, count, 0, "Work in parts")
+        request = request_of(self._model._gas, z, n, rng)
+        self._check_run(request.z)
+        return request
 
     def _chunks(
         self,
@@ -348,9 +385,8 @@ class BasePhotometer(ABC, Generic[Result]):
     ) -> Iterator[Result]:
         with meter:
             for part in map(request.rows, parts):
-                yield self._wrap(
-                    self._simulate(job, part, origin, part.indices, meter.advance)
-                )
+                arguments = self._model._gas, part, origin, part.indices
+                yield self._wrap(self._simulate(job, *arguments, meter.advance))
 
     def observe_mean(self, z: ArrayLike) -> Result:
         """Return the photometry through the mean IGM: the magnitudes of mean fluxes.
@@ -387,6 +423,16 @@ class BasePhotometer(ABC, Generic[Result]):
         return self._observe_mean(z, None)
 
 
+def _ignore(count: int) -> None:
+    """Show no progress."""
+
+
+def _is_dense(z: np.ndarray) -> bool:
+    """Tell whether there are enough distinct redshifts to repay making their spans."""
+    z = np.unique(z)
+    return z.size > _PER_SPAN * np.unique(position_of(z) // SPAN).size
+
+
 def load_unabsorbed(spectrum: SpectrumLike) -> SourceSpectrum:
     """Return `load_spectrum` of a source, with a warning if it is absorbed already."""
     warn_if_absorbed(spectrum)
@@ -397,8 +443,9 @@ def tabulate_spectra(
     spectra: Sequence[SourceSpectrum], filters: FilterSet
 ) -> tuple[list[Curve], list[Record]]:
     """Return each spectrum's table in photons/s/cm^2/Å, and where it came from."""
-    bluest = filters.blue / (2 + _checks.MAX_REDSHIFT)
-    curves = [tabulate_spectrum(spectrum, bluest, filters.red) for spectrum in spectra]
+    blue, red = filters.responses.blue, filters.responses.red
+    bluest = blue / (2 + _checks.MAX_REDSHIFT)
+    curves = [tabulate_spectrum(spectrum, bluest, red) for spectrum in spectra]
     return curves, [provenance_of(spectrum) for spectrum in spectra]
 
 
@@ -433,11 +480,12 @@ class Photometer(BasePhotometer[Photometry]):
     `observe`            Magnitudes behind sightlines that you have drawn or read
     `observe_mean`       Magnitudes through the mean IGM
     `observe_intrinsic`  Magnitudes with no IGM
+    `observed_spectrum`  The redshifted, dimmed and absorbed spectrum, for synphot
     `normalized`         A photometer whose spectrum has a given magnitude in a band
     ===================  ==============================================================
 
     For many spectra use `TemplateGrid`, and for a spectrum for each source
-    `observe_catalog`.
+    `CatalogPhotometer`.
 
     Parameters
     ----------
@@ -564,6 +612,46 @@ class Photometer(BasePhotometer[Photometry]):
         )
         return scaled
 
+    def observed_spectrum(self, source: float | Sightline) -> SourceSpectrum:
+        """Return the spectrum as it is observed: redshifted, dimmed and absorbed.
+
+        A synphot ``Observation`` of it through one of the bands gives the magnitude of
+        `observe_mean` or of `observe`, to 0.003 mag.
+
+        Parameters
+        ----------
+        source : float or Sightline
+            The source's redshift, for the mean IGM, or one sightline.
+
+        Returns
+        -------
+        synphot.SourceSpectrum
+            A table by observed wavelength, over the range that the spectrum covers. Its
+            own ``z`` is 0, since it is redshifted already.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import igmtrans as igm
+        >>> from synphot import Observation
+        >>> photometer = igm.Photometer(igm.bpass(10 * u.Myr), ["sdss_g"])
+        >>> photometer = photometer.normalized(25, "sdss_g", z=3.5, through_igm=True)
+        >>> seen = photometer.observed_spectrum(3.5)
+        >>> Observation(seen, photometer.bands["sdss_g"]).effstim(u.ABmag).round(2)
+        <Magnitude 25. mag(AB)>
+        """
+        transmission = self._model.to_synphot(source)
+        z = source._z if isinstance(source, Sightline) else _checks.redshifts(source)
+        (curve,), nodes = self._curves, transmission.waveset.value
+        wave = curve.wave * (1 + z)
+        wave = merged(wave, nodes[(nodes > wave[0]) & (nodes < wave[-1])])
+        photons = curve.at(wave / (1 + z)) * transmission(wave).value
+        photons *= 10 ** (-0.4 * self._filters.distance_modulus(z))
+        table = {"points": wave * u.AA, "lookup_table": photons * PHOTLAM}
+        spectrum = SourceSpectrum(Empirical1D, **table, keep_neg=True)
+        mark_absorbed(spectrum, float(z))
+        return spectrum
+
     def simulate_to(
         self,
         folder: str | os.PathLike[str],
@@ -606,7 +694,7 @@ class Photometer(BasePhotometer[Photometry]):
         list of Path
             The chunks' files, in order.
         """
-        job = Job(self._integrator, self._model._gas, workers, executor)
+        job = Job(workers, executor)
         place = Path(folder).expanduser()
         begun = run_folder.read_plan(place) or {}
         if rng is None and begun:
@@ -614,9 +702,8 @@ class Photometer(BasePhotometer[Photometry]):
         if chunk_size is None:
             chunk_size = begun.get("chunk_size", CHUNK_SIZE)
         size = _checks.count(chunk_size, "chunk_size")
-        request = request_of(job.gas, z, n, rng)
+        request = self._chunked_request(z, n, rng, size)
         n = len(request)
-        self._check_run(job.gas, request.z, min(size, n))
         if n > size * run_folder.MOST_PARTS:
             raise worded(
                 ValueError,
@@ -636,7 +723,8 @@ class Photometer(BasePhotometer[Photometry]):
         # The settings cannot show a change in a user's code, but its numbers do.
         for path in kept:
             if few := _first_sources(request.rows(parts[path])):
-                (again,) = self._simulate(job, few, origin, few.indices, lambda n: None)
+                gas = self._model._gas
+                (again,) = self._simulate(job, gas, few, origin, few.indices, _ignore)
                 run_folder.check_part(path, again._contents)
                 break
         done = sum(parts[path].stop - parts[path].start for path in kept)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -13,23 +13,24 @@ from astropy.cosmology import FLRW
 from numpy.typing import ArrayLike
 from synphot import SourceSpectrum
 
-from .. import _checks
+from .._arrays import take
 from .._config import check_limit
 from .._errors import Part, Remedy, warn
 from .._inputs.bundled import Provenance
 from .._inputs.spectra import load_spectrum
 from .._numerics import Curve
 from .._parallel import Runner
-from .._readers.reading import Reading
+from .._readers.reading import Reading, require_one_of
 from .._readers.spectrum import Flux, caution_if_coarse
-from .._readers.units import PHOTLAM, is_flux, to_photlam
-from .._transmission.gas import Gas
+from .._readers.units import PHOTLAM, is_flux
 from .._transmission.model import IGMTransmission
 from . import mean_flux
-from .band_integrals import NANOJANSKY, Stack
 from .filter_set import Filters, FilterSet, SpectrumLike, labelled
-from .jobs import source_redshifts, unmasked
+from .flux_table import Columns
+from .mean_flux import Stack
 from .photometer import BasePhotometer, load_unabsorbed, tabulate_spectra
+from .redshifts import number_of_sources, source_redshifts, unmasked
+from .responses import NANOJANSKY
 from .result import Photometry
 
 Spectra: TypeAlias = (
@@ -51,7 +52,7 @@ class TemplateGrid(BasePhotometer[dict[str, Photometry]]):
     spectrum's label to its `Photometry`. There is no ``simulate_to`` or ``normalized``.
 
     Every spectrum is put at every redshift. To give each source of a catalogue its own
-    spectrum, use `observe_catalog`.
+    spectrum, use `CatalogPhotometer`.
 
     Parameters
     ----------
@@ -60,7 +61,11 @@ class TemplateGrid(BasePhotometer[dict[str, Photometry]]):
         such as a dict or a pandas Series. Or a pair ``(wavelength, flux)`` in the rest
         frame, where `flux` has a row for each template, and is a luminosity or is seen
         from 10 pc. The rows are labelled ``spectrum_1``, ``spectrum_2`` and so on.
-    bands, model, system, vega, cosmology : optional
+    bands, model : optional
+        As for `Photometer`.
+    outside : {"zero"}, optional
+        Take the spectra to have no flux beyond their ends.
+    system, vega, cosmology : optional
         As for `Photometer`.
 
     Examples
@@ -81,31 +86,37 @@ class TemplateGrid(BasePhotometer[dict[str, Photometry]]):
         bands: Filters,
         *,
         model: IGMTransmission | str = "harrison2011",
+        outside: Literal["zero"] | None = None,
         system: str = "AB",
         vega: SpectrumLike | None = None,
         cosmology: FLRW | str | None = "Planck18",
     ) -> None:
         self._spectra: Mapping[str, SourceSpectrum]
+        require_one_of("outside", outside, "zero")
         if is_template_array(spectra):
+            self._is_zero_outside = outside is not None
             array = self._spectra = TemplateArray(*spectra)
             filters = FilterSet(bands, system, vega, cosmology)
             provenance = [array.provenance(label) for label in array]
             super().__init__(filters, model, array.curves(), provenance)
-            self._integrator.stacks = [array.stack]
+            self._stacks = [array.stack]
         else:
             self._spectra = labelled(spectra, load_unabsorbed, "spectra")
+            if outside:
+                pairs = self._spectra.items()
+                self._spectra = {k: load_spectrum(x, outside=outside) for k, x in pairs}
             filters = FilterSet(bands, system, vega, cosmology)
             tables = tabulate_spectra(list(self._spectra.values()), filters)
             super().__init__(filters, model, *tables)
 
-    def _check_run(self, gas: Gas, z: np.ndarray, n: int) -> None:
+    def _check_run(self, z: np.ndarray) -> None:
         if z.ndim and z.size == len(self._spectra) >= _MANY:
             warn(
                 f"Each of the {z.size:,} templates is put at all {z.size:,} redshifts, "
                 f"which makes {z.size**2:,} results. To give each source its own "
-                "spectrum and redshift, use observe_catalog."
+                "spectrum and redshift, use observe_catalog or a CatalogPhotometer."
             )
-        super()._check_run(gas, z, n)
+        super()._check_run(z)
 
     def _wrap(self, results: list[Photometry]) -> dict[str, Photometry]:
         return dict(zip(self._spectra, results, strict=True))
@@ -151,7 +162,7 @@ class TemplateGrid(BasePhotometer[dict[str, Photometry]]):
         >>> grid.flux_cube([2, 2.5, 3, 3.5]).shape
         (3, 4, 2)
         """
-        z, runner = source_redshifts(z), Runner(workers, executor)
+        runner = Runner(workers, executor)
         return self._moment(1, mean_flux.through_gas, z, runner, progress)
 
     def flux_covariance(
@@ -198,36 +209,38 @@ class TemplateGrid(BasePhotometer[dict[str, Photometry]]):
         >>> grid.flux_covariance([3, 3.5, 4]).shape
         (1, 3, 2, 2)
         """
-        z, runner = source_redshifts(z), Runner(workers, executor)
+        runner = Runner(workers, executor)
         if terms := self._model._gas.random_terms:
             raise ValueError(
                 f"The covariance behind {type(terms[0]).__name__} has no formula. Draw "
                 "sightlines with simulate, and take the covariance of their fluxes."
             )
-        if self._model._gas.forest_varies:
-            self._warn_if_unresolved(z, formula=True)
         return self._moment(2, mean_flux.covariance, z, runner, progress)
 
     def _moment(
         self,
         order: int,
         task: mean_flux.Task,
-        z: np.ndarray,
+        z: ArrayLike,
         runner: Runner,
         progress: bool | None,
     ) -> u.Quantity:
         """Return a `task`'s products of `order` fluxes, at the source's distance."""
-        bands, spectra = self._integrator.shape
-        axes = (bands,) * order
+        bands, spectra = len(self.bands), len(self._curves)
+        axes, n, gas = (bands,) * order, number_of_sources(z), self._model._gas
         check_limit(
             "max_array_size",
-            float(z.size) * spectra * bands**order,
-            f"values for {spectra:,} templates, {z.size:,} redshifts and {bands} bands",
+            float(n) * spectra * bands**order,
+            f"values for {spectra:,} templates, {n:,} redshifts and {bands} bands",
             "Take fewer redshifts or templates at a time",
         )
-        self._model._gas.warn_if_invalid(unmasked(z))
+        z = source_redshifts(z)
+        gas.warn_if_invalid(unmasked(z))
+        self._check_light(z, gas, mean=True)
+        if order == 2 and gas.forest_varies:
+            self._warn_if_unresolved(unmasked(z), formula=True)
         result = np.empty((spectra, z.size, *axes))
-        self._means(result, task, self._model._gas, z.ravel(), runner, progress)
+        self._means(result, task, gas, z.ravel(), runner, progress)
         modulus = self._filters.distance_modulus(z.ravel())
         scale = 10 ** (-0.4 * modulus) / NANOJANSKY
         result *= (scale**order).reshape(z.size, *(1,) * order)
@@ -254,17 +267,9 @@ class TemplateArray(Mapping[str, SourceSpectrum]):
     """A checked copy of rest-frame wavelengths and a row of flux for each template."""
 
     def __init__(self, wavelength: Any, flux: Any) -> None:
-        wave = _checks.wavelengths(wavelength)
-        photons = _photons(wave, flux)
-        if not (np.diff(wave) > 0).all():
-            order = np.argsort(wave)
-            wave, photons = wave[order], photons.take(order, axis=1)
-            if (repeated := np.diff(wave) == 0).any():
-                raise ValueError(
-                    f"The wavelength {wave[repeated.argmax()]:g} Å is given twice. "
-                    "Keep one column of flux for it."
-                )
-        self.stack = Stack(np.array(wave), photons)
+        columns = Columns(wavelength)
+        photons = _photons(columns, flux)
+        self.stack = Stack(columns.wave.copy(), photons)
         _warn_if_coarse(self.stack)
         self._rows = {f"spectrum_{i + 1}": i for i in range(len(photons))}
         self._built: dict[str, SourceSpectrum] = {}
@@ -317,22 +322,17 @@ def _warn_if_coarse(stack: Stack) -> None:
             caution_if_coarse(reading, f"Row {i} of flux", flux)
 
 
-def _photons(wave: np.ndarray, flux: Any) -> np.ndarray:
+def _photons(columns: Columns, flux: Any) -> np.ndarray:
     """Return a new array of `flux` in photons/s/cm^2/Å, as (templates, nodes)."""
-    if isinstance(flux, tuple | list):
-        for row in flux:
-            _checks.refuse_masked(row, "flux")
-        flux = u.Quantity(flux, subok=True)
-    _checks.refuse_masked(flux, "flux")
-    unit = getattr(flux, "unit", None)
+    values, unit = take(flux, "flux", copy=False).unmasked("flux")
     if unit is None or not is_flux(unit):
-        has = f"has the unit {unit}" if str(unit or "") else "has no unit"
+        has = "has no unit" if unit is None else f"has the unit {unit}"
         raise u.UnitsError(
             f"flux must be a flux or luminosity density, but {has}. Multiply it by "
             "its unit, as in flux * u.Jy or flux * u.erg / u.s / u.AA."
         )
-    values = np.asarray(flux)
-    if values.shape[1:] != wave.shape or not values.size or wave.size < 2:
+    wave = columns.given
+    if values.shape[1:] != wave.shape or not values.size:
         fix = " Give flux.T." if values.shape[:-1] == wave.shape else ""
         raise ValueError(
             f"flux must have a row for each template and a column for each of two or "
@@ -340,14 +340,12 @@ def _photons(wave: np.ndarray, flux: Any) -> np.ndarray:
             f"wavelengths.{fix}"
         )
     with np.errstate(all="ignore"):
-        if isinstance(unit, u.FunctionUnitBase):
-            values, unit = unit.to_physical(values.astype(float)), unit.physical_unit
-        factors = to_photlam(wave, np.ones(wave.size), unit)
-        photons = np.multiply(values, factors, order="C", dtype=float)
+        values = columns.to_nodes(values, unit)
+        photons = np.multiply(values, columns.scale(unit), order="C", dtype=float)
     if not (finite := np.isfinite(photons)).all():
-        row, column = np.argwhere(~finite)[0]
+        row, node = np.argwhere(~finite)[0]
         raise ValueError(
-            f"flux must be finite, but is {values[row, column]:g} in row {row} at "
-            f"{wave[column]:g} Å."
+            f"flux must be finite, but is {values[row, node]:g} in row {row} at "
+            f"{columns.wave[node]:g} Å."
         )
     return photons

@@ -68,7 +68,8 @@ class Request:
         if z.ndim and n is not None:
             raise ValueError(
                 "An array of z gives one sightline for each source, so leave n out "
-                "(and pass the seed as rng=). For n of each, use np.repeat(z, n)."
+                "(and pass the seed as rng=). For n of each, make one call for each "
+                "redshift; a CatalogPhotometer keeps its set-up between calls."
             )
         if not z.ndim and n is None:
             raise TypeError("Give n, the number of sightlines, or an array of z.")
@@ -112,3 +113,31 @@ class Request:
         if not self.terms:
             return draw
         return replace(draw, parameters=draw_parameters(self.terms, counters, self.z))
+
+
+@dataclass(frozen=True)
+class DrawnSightlines:
+    """Sightlines that are already drawn, with the methods of a `Request`."""
+
+    z: np.ndarray
+    absorbers: Draw
+
+    def __len__(self) -> int:
+        return self.absorbers.counts.size
+
+    @property
+    def mean_count(self) -> float:
+        """The mean number of absorbers on a sightline."""
+        return self.absorbers.z.size / max(len(self), 1)
+
+    def rows(self, rows: slice | np.ndarray) -> "DrawnSightlines":
+        """Return some of the sightlines."""
+        z = self.z[rows] if self.z.ndim else self.z
+        return DrawnSightlines(z, self.absorbers.rows(rows))
+
+    def draw(self, z_min: float = 0.0) -> Draw:
+        """Return the absorbers, including those below `z_min`."""
+        return self.absorbers
+
+
+SightlineSource = Request | DrawnSightlines

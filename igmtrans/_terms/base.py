@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._absorbers.base import ROUNDED_LIMIT
-from .._values import Model, register
+from .._layers.base import Layer
+from .._layers.factor import Factor
+from .._layers.mean_factor import MeanFactor
+from .._values import register
 
 
 @register
-class MeanTerm(Model, ABC):
+class MeanTerm(Layer):
     """Base class of optical depths that are the same on every sightline.
 
     A subclass needs only `evaluate`. Give an instance to `IGMTransmission` as
@@ -26,8 +29,8 @@ class MeanTerm(Model, ABC):
     ----------
     gas_included : set of str
         The gas that the term stands for, from ``"forest"``, ``"thin gas"``,
-        ``"Lyman limit systems"``, ``"neutral IGM"`` and ``"host gas"``. By default
-        none. A model warns if two of its parts stand for the same gas.
+        ``"Lyman limit systems"``, ``"neutral IGM"``, ``"host gas"`` and ``"helium"``.
+        By default none. A model warns if two parts stand for the same gas.
 
     Examples
     --------
@@ -45,15 +48,6 @@ class MeanTerm(Model, ABC):
     gas_included: frozenset[str] = frozenset()
     # Its Lyman limit in Å, if it absorbs in the continuum.
     _limit = ROUNDED_LIMIT
-
-    @property
-    def _is_smooth(self) -> bool:
-        """Whether it is known to vary slowly between its breaks; a wing does not."""
-        return False
-
-    def _moves_with_source(self) -> bool:
-        """Tell whether the depth is known to depend on the rest wavelength alone."""
-        return False
 
     @abstractmethod
     def evaluate(self, wave: np.ndarray, z: float) -> ArrayLike:
@@ -89,6 +83,14 @@ class MeanTerm(Model, ABC):
             Wavelengths in Å, in any order.
         """
         return np.empty(0)
+
+    def _breaks(self, z: float) -> np.ndarray:
+        return np.asarray(self.breaks(z), float).ravel()
+
+    def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
+        tau = np.zeros((1, wave.size))
+        self._add(tau, wave, np.array([z]))
+        return tau[0]
 
     def _add(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None:
         """Add the optical depth at `wave` in Å to `tau`, by source and wavelength."""
@@ -168,6 +170,10 @@ class BatchTerm(MeanTerm):
             self._accumulate(tau, wave, z)
         else:
             super()._add(tau, wave, z)
+
+    def _mean_factor(self, blue: float, red: float) -> Factor:
+        # None of our formulae has a narrow feature redward of Ly-alpha.
+        return MeanFactor(self._mean_depth, self._breaks, not self._is_unchanged)
 
 
 class Branch(NamedTuple):
@@ -280,7 +286,8 @@ class LineSeries(BatchTerm):
         ndarray
             Observed wavelengths in Å.
         """
-        return np.append(self._table.lines * (1 + z), self._table.cuts)
+        ends, cuts = self._table.lines * (1 + z), self._table.cuts
+        return np.append(ends, cuts[cuts < ends[-1]])
 
 
 @register

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import zlib
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import warn
-from .._numerics import blocks
+from .._layers.base import Layer, Transmission
+from .._layers.factor import Factor
+from .._layers.mean_factor import MeanFactor
+from .._numerics import Curve, blocks
 from .._random import stride, substream, uniform
-from .._values import Model, register
-
-# Arrays by name, each with a row for each sightline.
-Parameters = dict[str, np.ndarray]
+from .._snapshot import overrides
+from .._values import register
+from .factors import Parameters, RandomTermFactor
 
 # The streams of random terms start here, far above those of any population.
 _FIRST_STREAM = 2**32
@@ -36,7 +38,7 @@ _SEARCHED, _SEARCH_STEP, _FEATURE = 7, 2.0**-12, 1e-3
 
 
 @register
-class RandomTerm(Model, ABC):
+class RandomTerm(Layer):
     """Base class of optical depths that differ from one sightline to the next.
 
     A subclass writes `draw` and `evaluate`. Give an instance to any model in ``extra``.
@@ -158,10 +160,46 @@ class RandomTerm(Model, ABC):
         """
         return None
 
+    def _breaks(self, z: float) -> np.ndarray:
+        return np.asarray(self.breaks(z), float).ravel()
+
+    def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
+        return RandomTermMean(self, z, np.ones_like).depth(wave)
+
+    def _quick_mean(self, others: Transmission) -> Layer:
+        return AveragedTerm(self, others, anywhere=True)
+
+    def _factor(self, label: str) -> Factor:
+        return RandomTermFactor(self, label)
+
     def _warn_if_invalid(self, z: np.ndarray) -> None:
-        """Warn if the term does not hold for sources at any of the redshifts `z`."""
         if text := self.out_of_range(z.ravel()):
             warn(text)
+        if z.size and overrides(self, "evaluate"):
+            self._check_evaluate(np.linspace(z.min(), z.max(), _SEARCHED))
+
+    def _check_evaluate(self, z: np.ndarray) -> None:
+        """Refuse an `evaluate` whose values depend on more than their own arguments."""
+        z = z * (1 - 1e-3 * np.arange(z.size))  # they must differ to show z[0]
+        # Steps of 0.05% pass the usual edges, at Ly-alpha and the Lyman limit.
+        near = np.outer([912, 1216], 1 + 5e-4 * np.arange(-16, 16))
+        wave = np.outer(1 + z, np.union1d(np.geomspace(200, 4000, 192), near))
+        halves = np.s_[:128, 128:]
+        try:
+            numbers = uniform(np.arange(z.size * self._n_uniform, dtype=np.uint64))
+            drawn = self._checked_draw(numbers.reshape(z.size, -1), z)
+            together = next(self._depths(wave, z, drawn))[1][-1]
+            last = {key: values[-1:] for key, values in drawn.items()}
+            alone = [next(self._depths(wave[-1, x], z[-1], last))[1] for x in halves]
+        except Exception:  # the user's own request will show it, if it matters there
+            return
+        if not (same := np.isclose(np.hstack(alone)[0], together, 1e-6, 1e-9)).all():
+            raise ValueError(
+                f"{type(self).__name__}.evaluate gave two optical depths for one "
+                f"sightline at {wave[-1, same.argmin()]:g} Å. Make each from its own "
+                "wavelength and its own row of z and of the parameters, with no z[0], "
+                "wave.max() or np.random."
+            )
 
     def _checked_draw(self, numbers: np.ndarray, z: np.ndarray) -> Parameters:
         """Return what `draw` does, or refuse it. `z` is one redshift or one a row."""
@@ -276,10 +314,32 @@ def draw_parameters(
     return found
 
 
-def parameters_of(label: str, parameters: Parameters) -> Parameters:
-    """Return those of `draw_parameters` that belong to one term, by their own names."""
-    keys = (key.partition(".") for key in parameters)
-    return {name: parameters[f"{own}.{name}"] for own, _, name in keys if own == label}
+class AveragedTerm(Layer):
+    """A random term's mean, which keeps its work for the last few redshifts.
+
+    `others` is the model's other gas, and `anywhere` is as for `MeanFactor`.
+    """
+
+    def __init__(self, term: RandomTerm, others: Transmission, anywhere: bool) -> None:
+        self._term, self._others, self._anywhere = term, others, anywhere
+
+    @cached_property
+    def _means(self) -> Callable[[float], RandomTermMean]:
+        term, others = self._term, self._others
+        return lru_cache(4)(lambda z: RandomTermMean(term, z, partial(_at, others, z)))
+
+    def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
+        return self._means(z).depth(wave)
+
+    def _breaks(self, z: float) -> np.ndarray:
+        return self._term._breaks(z)
+
+    def _mean_factor(self, blue: float, red: float) -> Factor:
+        return MeanFactor(self._mean_depth, self._breaks, self._anywhere, _TOLERANCE)
+
+
+def _at(transmission: Transmission, z: float, wave: np.ndarray) -> np.ndarray:
+    return transmission(wave, z)
 
 
 class RandomTermMean:
@@ -298,20 +358,35 @@ class RandomTermMean:
         self, term: RandomTerm, z: float, rest: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         self._term, self._z, self._rest = term, np.array(z), rest
-        self._sample = cache(
-            lambda n: term._checked_draw(_sobol_points(n, term._n_uniform), self._z)
-        )
+        self._samples: dict[int, Parameters] = {}
+        # The mean and its error at the nodes that have been found, by wavelength.
+        self._known: dict[float, tuple[float, float]] = {}
+
+    def _sample(self, n: int) -> Parameters:
+        """Return the term's parameters at `n` Sobol points."""
+        if n not in self._samples:
+            points = _sobol_points(n, self._term._n_uniform)
+            self._samples[n] = self._term._checked_draw(points, self._z)
+        return self._samples[n]
 
     def depth(self, wave: np.ndarray) -> np.ndarray:
         """Return the effective optical depth at ascending wavelengths in Å."""
         sample = self._sample(_POINTS[0])
-        few = {key: values[1 : 1 + _SEARCHED] for key, values in sample.items()}
         if not any(np.ptp(values, axis=0).any() for values in sample.values()):
-            return next(self._term._depths(wave, self._z, few))[1][0]
+            first = {key: values[:1] for key, values in sample.items()}
+            return next(self._term._depths(wave, self._z, first))[1][0]
+        curve = self.curve(wave)
+        return np.abs(np.log(np.interp(wave, curve.wave, curve.values)))
 
-        nodes = self._first_nodes(wave, few)
+    def curve(self, wave: np.ndarray, is_range: bool = False) -> Curve:
+        """Return the mean transmission at nodes that resolve it at `wave`, in Å.
+
+        With `is_range`, they resolve it everywhere between the first and the last.
+        """
+        nodes = self._first_nodes(wave)
         above = np.searchsorted(nodes, wave, "right")
-        low, high = np.unique([nodes[above - 1], nodes[above]], axis=1)
+        above = np.arange(above[0], above[-1] + 1) if is_range else np.unique(above)
+        low, high = nodes[above - 1], nodes[above]
         nodes = np.union1d(low, high)
         mean = self._at(nodes)[0]
         while low.size:
@@ -328,11 +403,13 @@ class RandomTermMean:
             low = np.append(low[curved], middle[curved])
             high = np.append(middle[curved], high[curved])
             wanted = np.searchsorted(wave, low, "right") < np.searchsorted(wave, high)
-            low, high = np.sort([low[wanted], high[wanted]])
-        return np.abs(np.log(np.interp(wave, nodes, mean)))
+            low, high = np.sort([low[wanted | is_range], high[wanted | is_range]])
+        return Curve("mean", nodes, mean)
 
-    def _first_nodes(self, wave: np.ndarray, few: Parameters) -> np.ndarray:
+    def _first_nodes(self, wave: np.ndarray) -> np.ndarray:
         """Return nodes in Å around `wave`: even ones, breaks, and shared features."""
+        sample = self._sample(_POINTS[0])
+        few = {key: values[1 : 1 + _SEARCHED] for key, values in sample.items()}
         z, steps = float(self._z), round(_WIDEST / _SEARCH_STEP)
         first, last = np.log(wave[[0, -1]] / (1 + z)) // _WIDEST + [-1, 2]
         grid = (1 + z) * np.exp(
@@ -348,6 +425,14 @@ class RandomTermMean:
 
     def _at(self, wave: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean transmission at each wavelength, and its sampling error."""
+        new = [x for x in wave.tolist() if x not in self._known]
+        found = zip(*self._integrated(np.array(new)), strict=True)
+        self._known.update(zip(new, found, strict=True))
+        mean, error = np.reshape([self._known[x] for x in wave.tolist()], (-1, 2)).T
+        return mean, error
+
+    def _integrated(self, wave: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `_at` does, by summing over the Sobol points."""
         mean, error = np.empty(wave.size), np.empty(wave.size)
         rough = np.arange(wave.size)
         for n in _POINTS:

@@ -1,12 +1,13 @@
 """Random terms for the era of reionisation: patchy neutral gas, and the host's own.
 
-They use only public names, and so are also examples of how to write a `RandomTerm`.
+Their public methods are also examples of how to write a `RandomTerm`. The private ones
+are fast paths, which hold for any subclass that keeps `evaluate`.
 """
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -16,8 +17,14 @@ from astropy.constants import c as speed_of_light
 from numpy.typing import ArrayLike
 from scipy.special import logit, ndtri
 
-from .damping_wing import DampingWing
-from .random_term import RandomTerm
+from .._layers.base import Layer, RestFrameLayer, Transmission
+from .._layers.factor import Factor
+from .._layers.quadrature import Breaks
+from .._snapshot import overrides
+from .._values import register
+from .damping_wing import LYMAN_ALPHA, DampingWing
+from .factors import HostFactor, WingFactor
+from .random_term import AveragedTerm, Parameters, RandomTerm, RandomTermMean
 from .voigt_absorber import VoigtAbsorber
 
 if TYPE_CHECKING:
@@ -44,6 +51,7 @@ def _number(value: object, name: str, least: float, most: float) -> float:
     return float(value)
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class PatchyWing(RandomTerm):
     r"""The Ly-alpha damping wing of a patchy neutral IGM; a term for ``extra``.
@@ -181,8 +189,7 @@ class PatchyWing(RandomTerm):
         ndarray
             Optical depths, with a row for each sightline.
         """
-        lengths = np.stack([islands_cmpc, gaps_cmpc], axis=-1).reshape(-1, 2 * _ISLANDS)
-        edges = self._redshift_at(np.hstack([bubble_cmpc, lengths]).cumsum(axis=1), z)
+        edges = self._edges(z, bubble_cmpc, islands_cmpc, gaps_cmpc)
         slabs: list[tuple[np.ndarray, np.ndarray, np.ndarray | float]] = [
             (edges[:, [i + 1]], edges[:, [i]], 1) for i in range(0, 2 * _ISLANDS, 2)
         ]
@@ -244,6 +251,27 @@ class PatchyWing(RandomTerm):
                 )
         return None
 
+    def _quick_mean(self, others: Transmission) -> Layer:
+        return AveragedTerm(self, others, anywhere=overrides(self, "evaluate"))
+
+    def _factor(self, label: str) -> Factor:
+        if not overrides(self, "evaluate"):
+            return WingFactor(self, label, self._island_breaks)
+        return super()._factor(label)
+
+    def _edges(
+        self, z: np.ndarray, bubble: np.ndarray, islands: np.ndarray, gaps: np.ndarray
+    ) -> np.ndarray:
+        """Return the redshifts at which sightlines enter and leave neutral gas."""
+        lengths = np.stack([islands, gaps], axis=-1).reshape(-1, 2 * _ISLANDS)
+        return self._redshift_at(np.column_stack([bubble, lengths]).cumsum(axis=1), z)
+
+    def _island_breaks(self, z: np.ndarray, drawn: Parameters) -> Breaks:
+        """Return the rest wavelengths of Ly-alpha at each sightline's `_edges`."""
+        lengths = (drawn[f"{name}_cmpc"] for name in ("bubble", "islands", "gaps"))
+        rest = LYMAN_ALPHA * (1 + self._edges(z[:, None], *lengths)) / (1 + z[:, None])
+        return np.arange(z.size).repeat(rest.shape[1]), rest.ravel()
+
     def _fraction_at(self, z: np.ndarray) -> np.ndarray:
         """Return the neutral fraction at each of the redshifts `z`."""
         return np.interp(z, *self._history)
@@ -303,6 +331,7 @@ def _fraction_or_table(given: object) -> float | tuple[tuple[float, ...], ...]:
     )
 
 
+@register
 @dataclass(frozen=True, eq=False, repr=False)
 class HostAbsorber(RandomTerm):
     """Hydrogen in the source's own galaxy, of random column density; for ``extra``.
@@ -397,7 +426,24 @@ class HostAbsorber(RandomTerm):
         shifts = 1 + (velocities / speed_of_light).to_value(u.one)
         return np.outer(self._one_atom.breaks(z), shifts).ravel()
 
+    def _quick_mean(self, others: Transmission) -> Layer:
+        if overrides(self, "draw", "evaluate"):
+            return super()._quick_mean(others)
+        return _mean_host(HostAbsorber(self.log_column, self.scatter, self.doppler))
+
+    def _factor(self, label: str) -> Factor:
+        if not overrides(self, "evaluate"):
+            return HostFactor(self, label, float(self.doppler.value))
+        return super()._factor(label)
+
     @cached_property
     def _one_atom(self) -> VoigtAbsorber:
         """A column density of 1 cm^-2, whose optical depth is the cross-section."""
         return VoigtAbsorber(0, doppler=self.doppler)
+
+
+@lru_cache(maxsize=8)
+def _mean_host(host: HostAbsorber) -> RestFrameLayer:
+    """Return the hosts' mean transmission, which is the same at every redshift."""
+    mean = RandomTermMean(host, 0.0, np.ones_like)
+    return RestFrameLayer(mean.curve(np.array([0.1, 1e7]), is_range=True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import astropy.units as u
 import numpy as np
@@ -10,8 +11,13 @@ import numpy as np
 from .._checks import parameter, quantity, redshift
 from .._errors import warn
 from .._hydrogen import CONTINUUM_EDGE, WAVELENGTHS, cross_section
+from .._layers.base import Layer, RestFrameLayer, Transmission
+from .._layers.factor import Factor
+from .._layers.quadrature import refine
+from .._numerics import Curve, log_grid
 from .._values import register
 from .base import BatchTerm
+from .factors import ForegroundFactor
 
 LOG_COLUMN_RANGE = (0.0, 25.0)
 DOPPLER_RANGE = (0.1, 1000.0)  # km/s
@@ -54,7 +60,8 @@ class VoigtAbsorber(BatchTerm):
     The damping wings are Lorentzian in frequency and are never cut off. That is the
     convention by which columns are measured. Far to the red the depth tends to
     3e-26 cm^2 times the column, where that of real gas fades to nothing: an error of
-    0.3% in flux at ``log_column=23``.
+    0.3% in flux at ``log_column=23``. `DampingWing` has Rayleigh's profile instead,
+    with which that column's depth at 1300 Å would be 0.52, and not 0.69.
 
     Examples
     --------
@@ -76,8 +83,17 @@ class VoigtAbsorber(BatchTerm):
         z = None if self.z is None else redshift(self.z)
         self._set(log_column=log_column, z=z, doppler=doppler)
 
-    def _moves_with_source(self) -> bool:
-        return self.z is None and type(self).evaluate is BatchTerm.evaluate
+    def _quick_mean(self, others: Transmission) -> Layer:
+        if self.z is None and self._is_unchanged:
+            return _at_rest(self.log_column, float(self.doppler.value))
+        return self
+
+    def _mean_factor(self, blue: float, red: float) -> Factor:
+        if self.z is None or not self._is_unchanged:
+            return super()._mean_factor(blue, red)
+        curve = _at_rest(self.log_column, float(self.doppler.value)).curve
+        wave = curve.wave * (1 + self.z)
+        return ForegroundFactor(self, self.z, curve._replace(wave=wave), blue, red)
 
     def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None:
         column, b = 10**self.log_column, float(self.doppler.value)
@@ -108,6 +124,19 @@ class VoigtAbsorber(BatchTerm):
         """
         own = z if self.z is None else self.z
         return np.append(WAVELENGTHS, CONTINUUM_EDGE) * (1 + own)
+
+
+@lru_cache(maxsize=8)
+def _at_rest(log_column: float, doppler: float) -> RestFrameLayer:
+    """Return the table of an absorber's transmission; `doppler` is in km/s."""
+
+    def depth(rest: np.ndarray) -> np.ndarray:
+        return 10**log_column * cross_section(rest, doppler)
+
+    # A node on each side of a break lets straight lines follow a jump.
+    sides = np.outer([*WAVELENGTHS, CONTINUUM_EDGE], [1 - 1e-9, 1 + 1e-9]).ravel()
+    wave = refine(log_grid(1e-3, 1e12, 2.0**-9, sides), depth)
+    return RestFrameLayer(Curve("absorber", wave, np.exp(-depth(wave))))
 
 
 def checked(log_column: float, doppler: float) -> tuple[float, float]:

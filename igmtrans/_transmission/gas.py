@@ -7,7 +7,7 @@ On one sightline, the optical depths of three parts add:
 The parts are independent, so their effective optical depths, -ln <exp(-tau)>, add too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
 from operator import itemgetter
@@ -20,32 +20,24 @@ from .._absorbers.draw import Draw
 from .._config import check_limit
 from .._errors import warn
 from .._forest.base import resolving_step
-from .._forest.broadband import NARROWEST, BroadbandForest, bin_edges
+from .._forest.broadband import NARROWEST
+from .._forest.factors import BinsFactor
+from .._forest.lattice import bin_edges
 from .._hydrogen import LIGHT_SPEED, LIMIT, WAVELENGTHS
+from .._layers.base import Layer
+from .._layers.factor import Factor
+from .._layers.quadrature import STEP, refine
 from .._numerics import log_grid
 from .._sightlines.containers import SightlineBase
 from .._terms.base import MeanTerm
-from .._terms.random_term import RandomTerm, RandomTermMean, labelled, parameters_of
+from .._terms.factors import parameters_of
+from .._terms.random_term import RandomTerm, RandomTermMean, labelled
 from .._values import describe, is_ours
 
-# The step in ln(wavelength) on which the midpoint rule is good to 1e-5.
-STEP = 2.0**-12
 # Lines of this Doppler parameter, in km/s, need no finer a grid than that.
 _WIDEST_LINE = 400.0
-# Two sources behind any foreground gas, and more breaks than a damping wing has.
-_DISTANT, _FEW_BREAKS = (19.0, 20.0), 8
 # Where the mean transmission is below this, a forest has no lines left to see.
 _OPAQUE_FOREST = 1e-3
-
-# An interval is cut if its optical depth changes by more than the first of these, or
-# departs from a straight line by more than the second.
-_MOST_CHANGE, _MOST_CURVATURE = 0.02, 1e-4
-# Nothing gets through at this optical depth, however it varies.
-_OPAQUE = 20.0
-# Intervals are not cut below this fraction of the wavelength, which locates a jump.
-_FINEST = 1e-8
-# Noise changes quickly everywhere, so cutting stops at this many intervals.
-_MOST_INTERVALS = 200_000
 
 KNOWN_ABSORBER = "To add a known absorber, use extra=[VoigtAbsorber(log_column, z)]."
 
@@ -92,8 +84,7 @@ class Gas(NamedTuple):
     @property
     def has_helium(self) -> bool:
         """Whether some part of the gas stands for helium."""
-        parts = self.absorbers, *self.terms, *self.random_terms
-        return any("helium" in _declared_gas(x) for x in parts if x is not None)
+        return any("helium" in _declared_gas(x) for x in self.layers.values())
 
     @property
     def is_random(self) -> bool:
@@ -107,18 +98,17 @@ class Gas(NamedTuple):
         return has_lines and self.absorbers is not None
 
     @property
-    def sharp_terms(self) -> "Gas":
-        """The mean terms that may vary quickly: wings, absorbers, users' own."""
-        return Gas(None, [term for term in self.terms if not term._is_smooth])
+    def layers(self) -> dict[str, Layer]:
+        """Every part, by the label under which a `Draw` holds its parameters."""
+        unnamed = [part for part in (self.absorbers, *self.terms) if part is not None]
+        numbered = {str(i): layer for i, layer in enumerate(unnamed)}
+        return {**numbered, **labelled(self.random_terms)}
 
-    @property
-    def has_foreground_lines(self) -> bool:
-        """Whether a mean term has many breaks that stay put as the source recedes.
-
-        Sources at different redshifts then cannot share a grid in their rest frame.
-        """
-        near, far = (self.sharp_terms.breaks(z, mean=False) for z in _DISTANT)
-        return np.intersect1d(near, far).size > _FEW_BREAKS
+    def factor_of(self, label: str, layer: Layer) -> Factor | None:
+        """Return one layer's transmission on single sightlines, if that differs."""
+        if layer is self.absorbers and self.is_broadband:
+            return BinsFactor(self.absorbers)
+        return layer._factor(label)
 
     def depth(self, wave: np.ndarray, z: np.ndarray, mean: bool) -> np.ndarray:
         """Return the optical depth by source and wavelength, for 1-D `z` and `wave`.
@@ -158,26 +148,13 @@ class Gas(NamedTuple):
                 tau[rows] += own
         return tau
 
-    def stretched_depth(
-        self, wave: np.ndarray, z: np.ndarray, mean: bool
-    ) -> np.ndarray:
-        """Return `depth` at fixed rest wavelengths, which are `wave` for ``z[0]``."""
-        moving = [term for term in self.terms if term._moves_with_source()]
-        others = [term for term in self.terms if not term._moves_with_source()]
-        tau = Gas(None, moving).depth(wave, z[:1], False).repeat(z.size, axis=0)
-        gas = self._replace(terms=others)
-        for row, source in zip(tau, z[:, None], strict=True):
-            row += gas.depth(wave * ((1 + source) / (1 + z[0])), source, mean)[0]
-        return tau
-
     def transmission(self, wave: np.ndarray, z: float, mean: bool) -> np.ndarray:
         """Return exp(-`depth`) at each wavelength, for one source."""
         return np.exp(-self.depth(wave, np.array([z]), mean)[0])
 
     def breaks(self, z: float, mean: bool) -> np.ndarray:
         """Return the wavelengths at which the transmission jumps or has a kink."""
-        terms: list[MeanTerm | RandomTerm] = [*self.terms, *self.random_terms]
-        found = [np.asarray(term.breaks(z), float).ravel() for term in terms]
+        found = [term._breaks(z) for term in (*self.terms, *self.random_terms)]
         if self.absorbers is not None and (mean or self.kind is Kind.BROADBAND):
             found.append(self.absorbers._breaks(z))
         if self.kind is Kind.BROADBAND and not mean:
@@ -204,23 +181,16 @@ class Gas(NamedTuple):
             size = np.log(stop / start) / self.line_step
             check_limit("max_grid_size", size, "intervals", "Use a narrower range")
             extra.append(log_grid(start, stop, self.line_step))
-        return self.refined(log_grid(low, high, step, *knots, *extra), np.array([z]))
-
-    def refined(self, edges: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Return `edges` and more, where `sharp_terms` need them for any of `z`.
-
-        The edges are observed wavelengths for ``z[0]``, and stretch with 1 + z.
-        """
-        sharp = self.sharp_terms
-        if not sharp.terms:
-            return edges
-        return refine(edges, lambda wave: sharp.stretched_depth(wave, z, False))
+        edges = log_grid(low, high, step, *knots, *extra)
+        if sharp := [term for term in self.terms if not term._is_smooth]:
+            depth = partial(Gas(None, sharp).depth, z=np.array([z]), mean=False)
+            return refine(edges, depth)
+        return edges
 
     def warn_if_invalid(self, z: np.ndarray) -> None:
         """Warn or refuse if some of the gas does not hold for sources at `z`."""
-        for part in (self.absorbers, *self.random_terms):
-            if part is not None:
-                part._warn_if_invalid(z)
+        for layer in self.layers.values():
+            layer._warn_if_invalid(z)
 
     def warn_if_narrow(
         self, what: str, blue: np.ndarray, widths: np.ndarray, z: np.ndarray
@@ -319,7 +289,10 @@ class Gas(NamedTuple):
         steps = [self.line_step, _line_step(sightlines.distribution)]
         if sightlines.seed is None or not any(steps):
             steps.append(resolving_step(doppler.min(initial=_WIDEST_LINE)))
-        return self._replace(line_step=min(filter(None, steps)))
+        # A model with no absorbers takes the power of the continuum from theirs.
+        drawn = sightlines.distribution
+        absorbers = self.absorbers or (drawn if _line_step(drawn) else None)
+        return self._replace(absorbers=absorbers, line_step=min(filter(None, steps)))
 
     def _along_broadband(self, sightlines: SightlineBase) -> "Gas":
         """Return the gas, if both it and the sightlines are of one broadband forest."""
@@ -338,6 +311,9 @@ class Gas(NamedTuple):
                 "same absorbers."
             )
         return self
+
+
+NO_GAS = Gas(None, ())
 
 
 def _line_step(absorbers: Absorbers | None) -> float | None:
@@ -370,7 +346,7 @@ def check_double_counting(
         warn(f"{problem} is counted twice. Leave one of them out.")
 
 
-def _declared_gas(part: Absorbers | MeanTerm | RandomTerm) -> frozenset[str]:
+def _declared_gas(part: Any) -> frozenset[str]:
     """Return the kinds of gas that a part says it stands for."""
     given: Any = part.gas_included or ()
     return frozenset([given] if isinstance(given, str) else given)
@@ -384,28 +360,6 @@ def _built_in_gas(part: Absorbers | MeanTerm | RandomTerm) -> frozenset[str]:
     return ours.gas_included & ALL_GAS & _declared_gas(part)
 
 
-def refine(edges: np.ndarray, depth: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return ascending `edges` with more, until the midpoint rule suits each interval.
-
-    `depth` takes ascending wavelengths, and gives one or more rows of optical depth.
-    """
-    # The ends are probed from inside, so that a jump on an edge does not count.
-    probes, quarters = np.array([1e-3, 0.5, 1 - 1e-3]), np.linspace(0, 1, 5)
-    low, high, found = edges[:-1], edges[1:], [edges]
-    while (wide := high - low > _FINEST * high).any():
-        low, high = low[wide, None], high[wide, None]
-        tau = depth((low + (high - low) * probes).ravel())
-        a, b, c = np.minimum(tau, _OPAQUE).reshape(len(tau), -1, 3).transpose(2, 0, 1)
-        rough = (abs(c - a) > _MOST_CHANGE) | (abs((a + c) / 2 - b) > _MOST_CURVATURE)
-        rough = rough.any(axis=0)
-        if np.count_nonzero(rough) > _MOST_INTERVALS:
-            break
-        cuts = low[rough] + (high - low)[rough] * quarters
-        found.append(cuts[:, 1:-1].ravel())
-        low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
-    return np.unique(np.concatenate(found))
-
-
 def relative_covariance(
     absorbers: Absorbers | None, z: float, blue: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -417,7 +371,4 @@ def relative_covariance(
     """
     if absorbers is None or not absorbers.is_random or not z:
         return np.array([blue]), np.zeros((0, 0))
-    if absorbers._kind is Kind.RESOLVED:
-        # No band sees single lines.
-        absorbers = BroadbandForest(absorbers)  # type: ignore[arg-type]
     return absorbers._covariance(z, blue)

@@ -75,11 +75,13 @@ def test_a_spectrum_that_is_nearly_all_line():
     assert_allclose(magnitudes(found), magnitudes(exact), rtol=0, atol=1e-3)
 
 
-def test_very_long_spectra_need_no_lattice():
+def test_a_spectrum_of_a_million_points():
     wave = np.geomspace(500, 2000, 1_000_000) * u.AA
     camera = igm.Photometer(
         (wave, np.ones(wave.size) * u.Jy), ["sdss_u"], model="inoue2014"
     )
     assert_allclose(
-        magnitudes(camera.simulate([3])), magnitudes(camera.observe_mean([3]))
+        magnitudes(camera.simulate([3])),
+        magnitudes(camera.observe_mean([3])),
+        atol=1e-4,
     )

@@ -93,8 +93,8 @@ def test_an_unmasked_gap_is_refused_with_the_way_to_keep_it(value):
 
 def test_a_summary_says_when_the_forest_does_not_vary():
     result = CAMERA.simulate(3, 5, rng=1)
-    assert "calibrated2026" in result.summary().meta["note"]
-    assert "calibrated2026" in result._repr_html_()
+    assert "calibrated2027" in result.summary().meta["note"]
+    assert "calibrated2027" in result._repr_html_()
     assert "note" not in CAMERA.observe_mean([2, 3]).summary().meta
     varied = igm.Photometer(CAMERA.spectrum, ["sdss_g"], model="inoue2014_resolved")
     assert "note" not in varied.simulate(2.5, 2, rng=1).summary().meta

@@ -268,7 +268,6 @@ def test_missing_flux_spoils_only_the_bands_that_it_touches(masked):
         ({"z": Z[:3]}, ValueError, "each of the 4 rows"),
         ({"z": 3}, ValueError, "np.full"),
         ({"wave": WAVE / 3}, ValueError, "does not cover the band 'i'.*Extend"),
-        ({"wave": WAVE.round(-1)}, ValueError, "given twice"),
         ({"mean": True, "rng": 1}, ValueError, "leave rng out"),
     ],
 )

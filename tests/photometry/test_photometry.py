@@ -52,6 +52,7 @@ def top_hat(blue, red):
         (3, [top_hat(3500, 3520), top_hat(1000, 3600)], igm.Meiksin2006(n0=1, beta=4)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*where helium absorbs")
 def test_magnitudes_match_direct_integration(z, bands, absorbers):
     camera = igm.Photometer(GALAXY, bands, model=igm.IGMTransmission(absorbers))
     lines = camera.model.sample(z, 25, rng=1)
@@ -69,6 +70,7 @@ def test_magnitudes_match_direct_integration(z, bands, absorbers):
     st.floats(5, 1000),
     st.lists(st.tuples(st.floats(-0.2, 1.05), st.floats(-1, 3)), max_size=4),
 )
+@pytest.mark.filterwarnings("ignore:.*where helium absorbs")
 def test_drop_outs_behind_edges_anywhere_in_a_band(blue, width, absorbers):
     camera = igm.Photometer(GALAXY, {"x": top_hat(blue, blue + width)})
     place, depth = np.reshape(absorbers, (-1, 2)).T

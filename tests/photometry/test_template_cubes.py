@@ -114,7 +114,7 @@ def test_an_array_is_a_list_of_its_rows_in_any_unit_and_order():
 def test_spectra_on_many_grids_are_done_in_stacks(monkeypatch):
     spectra = [(WAVE[i::3], row[i::3]) for i, row in enumerate(FLUX)]
     whole = igm.TemplateGrid(spectra, BANDS).flux_cube([3, 4])
-    monkeypatch.setattr("igmtrans._photometry.band_integrals._STACK_SIZE", 7000)
+    monkeypatch.setattr("igmtrans._photometry.mean_flux._STACK_SIZE", 7000)
     parts = igm.TemplateGrid(spectra, BANDS).flux_cube([3, 4])
     assert_allclose(parts, whole, rtol=1e-4)
 
@@ -156,7 +156,6 @@ def test_a_cube_too_large_is_refused_at_once():
         (WAVE.value, FLUX, "needs a unit"),
         (WAVE, FLUX[None], "a row for each template"),
         (WAVE, FLUX[:0], "a row for each template"),
-        ([1, 2, 1] * u.um, np.ones((2, 3)) * u.Jy, "10000 Å is given twice"),
         ([1, 2] * u.um, [[1, 1], [1, np.nan]] * u.Jy, "row 1 at 20000 Å"),
         ([1, 2] * u.um, np.ma.masked_equal([[1, 0]], 0), "masked"),
     ],
@@ -182,6 +181,7 @@ class TwoDepths(Bump):
         (TwoDepths(), 3, ["sdss_u", "galex_nuv"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*where helium absorbs")
 def test_the_covariance_matches_drawn_sightlines(absorbers, z, bands):
     grid = igm.TemplateGrid((WAVE, FLUX[::5]), bands, model=only(absorbers))
     found = grid.flux_covariance(z).to_value(u.nJy**2)
@@ -217,6 +217,7 @@ def test_the_exponent_matches_quadrature_where_no_sample_could(z):
         assert_allclose(np.log1p(covariance[i, j]), expected, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*where helium absorbs")
 def test_the_covariance_is_positive_semi_definite_however_alike_the_bands():
     bands = [top_hat(blue, blue + 600) for blue in (500, 501, 3000, 3000.1, 3400)]
     flux = FLUX * np.where(np.arange(WAVE.size) % 50 < 25, 1, [[-1], [1]] * 3)

@@ -1,8 +1,5 @@
 """Terms that differ between sightlines: their draws, their mean, and their files."""
 
-import ast
-from pathlib import Path
-
 import astropy.units as u
 import numpy as np
 import pytest
@@ -13,7 +10,6 @@ from scipy import stats
 from scipy.integrate import quad
 
 import igmtrans as igm
-from igmtrans._terms import reionization
 
 LYMAN_ALPHA, LIGHT_SPEED = 1215.67, 299792.458
 WING, HOST = igm.PatchyWing(0.6), igm.HostAbsorber(21, scatter=0.7)
@@ -308,14 +304,59 @@ def test_the_reionisation_example_runs_with_no_warning():
     assert curves[:, wave > 1230 * 9 * u.AA].std(axis=0)[0] > 0.05
 
 
-def test_they_are_written_with_public_names():
-    tree = ast.parse(Path(reionization.__file__).read_text("utf-8"))
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            assert {alias.name for alias in node.names} <= set(igm.__all__)
-        if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
-            assert ast.unparse(node.value) == "self"
-            assert not hasattr(igm.RandomTerm, node.attr)
+class Borrowed(igm.RandomTerm):
+    """A user's term with the public methods of one of ours, and no fast path."""
+
+    def __init__(self, term):
+        self.term, self.n_uniform = term, term.n_uniform
+
+    def draw(self, uniform, z):
+        return self.term.draw(uniform, z)
+
+    def evaluate(self, wave, z, **parameters):
+        return self.term.evaluate(wave, z, **parameters)
+
+    def breaks(self, z):
+        return self.term.breaks(z)
+
+
+@pytest.mark.parametrize("term", [WING, HOST], ids=["wing", "host"])
+def test_the_fast_paths_equal_what_the_public_methods_give(term):
+    # A term's random numbers come from the name of its class.
+    own = type(type(term).__name__, (Borrowed,), {})(term)
+    bands = [([8500, 9500, 10_500] * u.AA, [0, 1, 0])]
+    fast, general = (
+        igm.Photometer(igm.power_law(), bands, model=preset("inoue2014", extra=x))
+        .simulate([6.8, 7, 7.2], rng=1)
+        .k_correction(0)
+        for x in (term, own)
+    )
+    assert_allclose(fast, general, rtol=0, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    "depth",
+    [
+        lambda wave, z: wave < 1216 * (1 + z[0]),
+        lambda wave, z: wave / wave.max(),
+        lambda wave, z: np.random.default_rng().random(wave.shape),
+    ],
+    ids=["z[0]", "wave.max()", "random"],
+)
+def test_a_depth_that_depends_on_other_rows_or_wavelengths_is_refused(depth):
+    class Leaky(igm.RandomTerm):
+        def draw(self, uniform, z):
+            return {"tau": uniform[:, 0]}
+
+        def evaluate(self, wave, z, tau):
+            return tau * depth(wave, z)
+
+    model = preset("inoue2014", extra=Leaky())
+    for call in (lambda: model.sample(3, 2), lambda: model.window_transmission(3)):
+        with pytest.raises(
+            ValueError, match=r"Leaky\.evaluate gave two optical depths"
+        ):
+            call()
 
 
 # Warnings and errors
