@@ -20,6 +20,7 @@ from .._background import photoionization_rate
 from .._forest.base import ResolvedForest, table_of
 from .._forest.broadband import BroadbandForest
 from .._forest.calibrated import Calibrated2027
+from .._forest.lattice import BIN_WIDTH, position_of
 from .._forest.table import ForestTable
 from .._hydrogen import (
     LIMIT_CROSS_SECTION,
@@ -27,7 +28,7 @@ from .._hydrogen import (
     WAVELENGTHS,
     continuum_cross_section,
 )
-from .._numerics import cubic, gauss
+from .._numerics import cubic
 from .._values import register
 from .base import BatchTerm
 
@@ -211,6 +212,8 @@ _LINES_PASSED = _AT_LINES.searchsorted(_POINTS)
 # Redshifts are added this many at a time. One source, this many steps behind the last
 # of them, sees them all between its Ly-alpha and its Ly-beta.
 _AT_ONCE, _BEHIND = 24, 6
+# The step between column densities, in dex.
+_COLUMN_STEP = 0.2
 
 
 class _HeliumTable:
@@ -224,10 +227,13 @@ class _HeliumTable:
     """
 
     def __init__(self, absorbers: ForestTable) -> None:
-        edges = np.append(absorbers.log_edges[:-1:8], absorbers.log_edges[-1])
-        log_columns, weights = gauss(edges, 2)
-        self._columns = np.exp(log_columns)
-        self._widths = weights * self._columns
+        # What an absorber removes is smooth in N, so few column densities are needed.
+        # The basis shares out the table's many intervals between those.
+        low, high = absorbers.column_range
+        steps = max(math.ceil(math.log10(high / low) / _COLUMN_STEP), 3)
+        place = steps * np.log(absorbers.columns / low) / math.log(high / low)
+        self._columns = np.geomspace(low, high, steps + 1)
+        self._rates, self._basis = absorbers.rates, cubic(np.eye(steps + 1), place)
         self._lock = threading.Lock()
         # A row for each node, at the wavelengths `_REST`. At z = 0 there is no gas.
         self._rows = [np.zeros(_REST.size)]
@@ -266,9 +272,10 @@ class _HeliumTable:
     ) -> np.ndarray:
         """Return the depth of the step in front of each node, by step of wavelength."""
         z = np.expm1(_STEP * (nodes[:, None] - 0.5))
-        column, gas = (x.ravel() for x in np.broadcast_arrays(self._columns, z))
-        density = forest._checked_density(column, gas).reshape(nodes.size, -1)
-        counts = density * self._widths * (1 + z) * _STEP
+        before, share = np.divmod(position_of(z), 1)
+        near, far = (self._rates.at(before[:, 0].astype(int) + i) for i in (0, 1))
+        rates = (near + share * (far - near)) * _STEP / BIN_WIDTH
+        counts = np.einsum("zi,ni->zn", rates, self._basis)
         eta, zeta = column_ratios(self._columns, z)
         parts = []
         for first, last in ((0, _TO_HE_II), (_TO_HE_II, _LAST)):
