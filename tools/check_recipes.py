@@ -207,21 +207,44 @@ def check_rail() -> Results:
 
 
 def check_jax() -> Results:
-    """Compare the curve between nodes, and the gradient of its mean in redshift."""
+    """Compare magnitudes at the table's nodes, and their mean between two nodes.
+
+    Also require the scatter between nodes, and gradients that match differences.
+    """
     import jax
 
     recipe = run_recipe("JAX")
-    rest, transmission = recipe["rest"], recipe["transmission"]
-    redshifts = np.array([1.51, 3.01, 4.49, 5.83])
-    slope = jax.grad(lambda z: transmission(z).mean())
-    found = [*jax.vmap(transmission)(redshifts), [slope(z) for z in redshifts]]
-    differences = [
-        mean_transmission(rest, z + 0.001) - mean_transmission(rest, z - 0.001)
-        for z in redshifts
-    ]
-    expected = [mean_transmission(rest, z) for z in redshifts]
-    expected.append(np.mean(differences, axis=1) / 0.002)
-    return np.concatenate(found), np.concatenate(expected)
+    rest, bands, fluxes = recipe["rest"], recipe["bands"], recipe["fluxes"]
+    spectrum = 1e-5 * (rest.value / 1500) ** 0.5
+    photometer = igm.Photometer((rest, spectrum * u.Lsun / u.Hz), bands, model=MODEL)
+
+    def simulated(z: float) -> np.ndarray:
+        seen = photometer.simulate(z, 100, rng=1)
+        return np.transpose([seen.flux(band).value for band in bands])
+
+    found, expected = [], []
+    redshifts = np.array([2.5, 3.0, 3.5, 2.75, 3.11])
+    tabulated = np.array(jax.vmap(fluxes, (None, 0))(spectrum, redshifts))
+    for z, ours in zip(redshifts[:3], tabulated, strict=False):
+        found.append(ours)
+        expected.append(simulated(z))
+    for z, ours in zip(redshifts[3:], tabulated[3:], strict=True):
+        found.append(ours.mean(axis=0, keepdims=True))
+        expected.append(simulated(z).mean(axis=0, keepdims=True))
+        assert np.allclose(ours.std(axis=0)[:2], simulated(z).std(axis=0)[:2], 0.01, 0)
+    assert np.isnan(fluxes(spectrum, 3.51)).all()
+
+    data = simulated(3.05)[0]
+
+    def log_likelihood(scale: float, z: float) -> float:
+        return recipe["log_likelihood"](scale * spectrum, z, data, 0.05 * data)
+
+    point = np.array([1.05, 3.11])
+    gradient = jax.grad(log_likelihood, (0, 1))(*point)
+    for step, slope in zip(0.002 * np.eye(2), gradient, strict=True):
+        rise = log_likelihood(*point + step) - log_likelihood(*point - step)
+        assert np.isclose(slope, rise / 0.004, 0.01)
+    return 2.5 * np.log10(np.vstack(found)), 2.5 * np.log10(np.vstack(expected))
 
 
 def check_photerr() -> Results:

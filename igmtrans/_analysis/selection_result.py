@@ -183,7 +183,7 @@ class Selection(Analysis):
         Returns
         -------
         Quantity
-            dN/dz in deg⁻², at each of `z`. Its integral over them is the number of
+            The value of dN/dz at each of `z`, in deg⁻². Its integral is the number of
             sources per square degree.
         """
         if not callable(luminosity_function):

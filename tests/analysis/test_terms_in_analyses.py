@@ -111,3 +111,21 @@ def test_the_whole_model_reaches_both_analyses(keywords, window, tmp_path):
         camera, lambda m: m["lyc"] < limit, z, n, 1, magnitude=25, band="lyc"
     )
     assert found.counts == 0.1 * n
+
+
+@pytest.mark.parametrize("lyc", [[250, 290] * u.AA, "galex_fuv"])
+def test_light_that_helium_would_absorb_draws_a_warning_without_it(lyc):
+    def fit(model):
+        options = WINDOWS | {"lyc": lyc, "model": model, "n": 200, "rng": 1}
+        return igm.escape_fraction(0, 0.2, 3, igm.bpass(10 * u.Myr), **options)
+
+    with pytest.warns(igm.IGMWarning, match="504 Å, where helium absorbs"):
+        fit(preset("calibrated2027", helium=False))
+    fit("calibrated2027")
+
+
+def test_a_selection_warns_of_helium_once():
+    camera = igm.Photometer(igm.power_law(), ["galex_fuv"], model="harrison2011")
+    with pytest.warns(igm.IGMWarning, match="helium absorbs") as caught:
+        igm.selection_fraction(camera, lambda m: m["galex_fuv"] < 30, [2.8, 3], 5, 1)
+    assert len(caught) == 1
