@@ -42,8 +42,9 @@ class _Part(NamedTuple):
 
     @property
     def is_ours(self) -> bool:
-        """Whether it is one of the transmissions of `igmtrans.modeling`."""
-        return hasattr(self.model, "_transmission")
+        """Whether its values are those of a transmission in `igmtrans.modeling`."""
+        module = getattr(self.model.evaluate, "__module__", None)
+        return str(module).startswith("igmtrans.modeling")
 
     def flux(self, x: Any) -> Any:
         """Return the model at `x`, which is plain Å, or what the model before it gave.
@@ -58,6 +59,10 @@ class _Part(NamedTuple):
                 x = _with_unit(x).to(unit, u.spectral())
         elif any(u.AA.is_equivalent(v.unit) for v in values if hasattr(v, "unit")):
             x = _with_unit(x)
+        if isinstance(model, CompoundModel):  # such as one with a fixed input
+            model = model.copy()
+            model.parameters = [np.asarray(value).item() for value in values]
+            return model(x)
         if type(model).prepare_inputs is not Model.prepare_inputs:
             (x,), _ = model.prepare_inputs(x)
         raw = []
@@ -79,8 +84,8 @@ class _Part(NamedTuple):
         They move with the model's jumps and lines. None means that these are not known.
         """
         model, values = self
-        if self.is_ours:
-            return model._cuts(edges, *values)
+        if hasattr(model, "_cuts_for_spectrograph"):
+            return model._cuts_for_spectrograph(edges, *values)
         module = type(model).__module__
         # That of compound models is also that of custom_model's classes.
         if not module.startswith(_KNOWN) or module == CompoundModel.__module__:

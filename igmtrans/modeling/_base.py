@@ -108,7 +108,7 @@ class AbsorptionModel(Fittable1DModel):
     def _depth(self, wave: np.ndarray, *values: float) -> np.ndarray:
         """Return the optical depth at observed `wave`, in Å, of any shape and order."""
 
-    def _cuts(self, edges: np.ndarray, *values: Any) -> np.ndarray:
+    def _cuts_for_spectrograph(self, edges: np.ndarray, *values: Any) -> np.ndarray:
         """Return wavelengths in Å at the curve's jumps and across its narrow lines.
 
         A spectrograph cuts its intervals there. Their `edges` are in Å too.

@@ -85,7 +85,7 @@ class Transmission1D(AbsorptionModel):
         gas.warn_if_invalid(np.array([z]))
         return _mean_depth(gas, wave, z)
 
-    def _cuts(self, edges: np.ndarray, *values: Any) -> np.ndarray:
+    def _cuts_for_spectrograph(self, edges: np.ndarray, *values: Any) -> np.ndarray:
         gas, z = self._igm._gas, _checks.redshift(self._plain("z", values[0]))
         cuts = [gas.breaks(z, mean=True)]
         for term in gas.terms:
@@ -218,7 +218,7 @@ class VoigtAbsorber1D(AbsorptionModel):
         sigma = voigt_absorber.cross_section(rest, doppler)
         return 10**log_column * sigma.reshape(wave.shape)
 
-    def _cuts(self, edges: np.ndarray, *values: Any) -> np.ndarray:
+    def _cuts_for_spectrograph(self, edges: np.ndarray, *values: Any) -> np.ndarray:
         z, *shape = map(self._plain, self.param_names, values)
         return _across_lines(*voigt_absorber.checked(*shape)) * (1 + z)
 

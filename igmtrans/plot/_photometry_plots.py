@@ -19,8 +19,7 @@ from .._analysis.base import band_pair, check_run_size, instance, redshift_list
 from .._analysis.selection import Selection
 from .._cosmology import distance_modulus
 from .._errors import warning_once
-from .._numerics import log_grid
-from .._photometry.band_integrals import Curve
+from .._numerics import Curve, log_grid
 from .._photometry.photometer import Photometer
 from .._photometry.result import Band, Photometry
 from .._random import resolve_seed
@@ -61,9 +60,8 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
     instance(photometer, Photometer, "photometer")
     z = _checks.redshift(z)
     seen = photometer.observe_mean(z)
-    integrator = photometer._integrator
-    (source,), bands = integrator.spectra, integrator.bands
-    pivots = [response.pivot for response in integrator.responses]
+    (source,), bands = photometer._curves, photometer._filters.curves
+    pivots = [response.pivot for response in photometer._filters.responses]
     wave = _wavelengths(
         source, np.concatenate([_band_limits(band) for band in bands]), z
     )
@@ -87,7 +85,7 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
             color=color,
             alpha=0.3,
         )
-        ab = (seen.magnitude(i).value + photometer._zero_points[i]) * u.ABmag
+        ab = (seen.magnitude(i).value + photometer._filters.zero_points[i]) * u.ABmag
         name = _style.literal(band.name) if len(bands) <= _MOST_BAND_LABELS else None
         point = pivots[i], ab.to_value(u.nJy)
         ax.plot(*point, "o", c=color, mec="white", ms=8, label=name)

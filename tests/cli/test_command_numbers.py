@@ -106,8 +106,11 @@ def test_a_mean_model_has_no_scatter_or_seed(run, camera):
     assert "seed" not in text
 
 
-def test_opaque_sightlines_are_counted(run):
-    text = run("colors --z 6 --n 50 --seed 1 --bands galex_nuv sdss_z -o a.fits")
+def test_opaque_sightlines_are_counted(attempt):
+    line = "colors --z 6 --n 50 --seed 1 --bands galex_nuv sdss_z -o a.fits"
+    status, text, err = attempt(line)
+    assert (status, err.count("\n")) == (0, 1)
+    assert "where helium absorbs" in err
     dark = np.isinf(igm.Photometry.read("a.fits").magnitude(0)).sum()
     assert dark > 0
     assert row(text, "galex_nuv - sdss_z")[-1] == str(dark)

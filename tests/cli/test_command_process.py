@@ -14,7 +14,7 @@ import igmtrans as igm
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
-# Runs the command, but waits for a signal as the third chunk is about to be named.
+# Streams to two folders in turn, and waits for a signal as each third chunk is named.
 PAUSED = """
 import runpy, signal, sys, time
 
@@ -26,32 +26,48 @@ def pause(event, args):
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sys.addaudithook(pause)
-runpy.run_module("igmtrans", run_name="__main__")
+for sys.argv[-1] in "interrupted", "killed":
+    try:
+        runpy.run_module("igmtrans", run_name="__main__")
+    except SystemExit as stop:
+        print(stop.code, flush=True)
 """
+STREAM = "colors --z 3 --n 450 --chunk-size 100 --stream"
+
+
+@pytest.fixture(scope="module")
+def stopped(tmp_path_factory):
+    """The folder of two streams that signals stopped, and their stderr."""
+    folder = tmp_path_factory.mktemp("stopped")
+    command = [sys.executable, "-c", PAUSED, *STREAM.split(), "FOLDER"]
+    with subprocess.Popen(command, cwd=folder, **PIPES) as child:
+        try:
+            assert child.stdout.readline() == "paused\n"
+            child.send_signal(signal.SIGINT)
+            assert child.stdout.readline() == "130\n"
+            assert child.stdout.readline() == "paused\n"
+        finally:
+            child.kill()
+        return folder, child.communicate()[1]
 
 
 @posix
-@pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
-def test_an_interrupted_stream_resumes(how, run, camera, magnitudes):
-    line = "colors --z 3 --n 450 --chunk-size 100 --stream"
-    command = [sys.executable, "-c", PAUSED, *line.split(), "cut"]
-    with subprocess.Popen(command, **PIPES) as child:
-        assert child.stdout.readline() == "paused\n"
-        child.send_signal(getattr(signal, how))
-        _, err = child.communicate()
-    if how == "SIGINT":
-        assert child.returncode == 130
+@pytest.mark.parametrize("how", ["interrupted", "killed"])
+def test_a_stopped_stream_resumes(how, stopped, run, camera, magnitudes):
+    folder, err = stopped
+    (folder / how).rename("cut")
+    if how == "interrupted":
         assert err.count("\n") == 1
         assert "repeat the command to resume" in err
         assert not list(Path("cut").glob(".*"))
     kept = {path: path.stat().st_ino for path in Path("cut").glob("*.fits")}
     assert len(kept) == 2
 
-    text = run(f"{line} cut --workers 2")
+    text = run(f"{STREAM} cut --workers 2")
     resumed = igm.Photometry.read("cut")
     assert f"450, seed {resumed.seed}" in text
     assert kept == {path: path.stat().st_ino for path in kept}
-    run(f"{line} whole --seed {resumed.seed}")
+    run(f"{STREAM} whole --seed {resumed.seed}")
     whole = {path.name: path.read_bytes() for path in Path("whole").iterdir()}
     assert len(whole) > len(kept)
     assert whole == {name: Path("cut", name).read_bytes() for name in whole}
@@ -67,14 +83,19 @@ def test_progress_goes_to_stderr(command, attempt):
 
 
 @posix
-@pytest.mark.parametrize("line", ["transmission --z 3", "presets"])
-def test_a_closed_pipe_ends_quietly(line):
+def test_a_closed_pipe_ends_quietly():
+    # One fails as it prints, and the other only as it flushes.
+    code = """
+import os
+from igmtrans._cli import main
+for line in "transmission --z 3", "presets":
     reader, writer = os.pipe()
     os.close(reader)
-    command = [sys.executable, "-m", "igmtrans", *line.split()]
-    done = subprocess.run(command, **PIPES | {"stdout": writer})
-    os.close(writer)
-    assert (done.returncode, done.stderr) == (141, "")
+    os.dup2(writer, 1)
+    assert main(line.split()) == 141
+"""
+    done = subprocess.run([sys.executable, "-c", code], **PIPES)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_help_imports_nothing_slow_and_a_figure_needs_no_display():

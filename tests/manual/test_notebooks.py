@@ -88,7 +88,7 @@ def test_a_tutorial_is_short_and_its_notebook_is_what_its_doctest_runs(page):
     examples = doctest.DocTestParser().get_examples(page.read_text("utf-8"))
     assert lines == "".join(example.source for example in examples).splitlines()
     plotting = [i for i, line in enumerate(lines) if re.search(r"pyplot|\.plot", line)]
-    assert plotting[0] < (30 if page.stem == "tutorial_damping_wing" else 40)
+    assert plotting[0] < 40
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")

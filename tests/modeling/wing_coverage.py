@@ -38,7 +38,7 @@ CASES["All, with a median of 21"] = {
 def run_tutorial():
     """Return the names that the tutorial defines before it plots, less its own mock."""
     examples = doctest.DocTestParser().get_examples(PAGE.read_text(encoding="utf-8"))
-    skipped = ("data ", "joint ", "low, ", "print(")
+    skipped = ("data ", "joint ", "print(")
     code = "".join(x.source for x in examples if not x.source.startswith(skipped))
     names = {}
     with redirect_stdout(io.StringIO()):

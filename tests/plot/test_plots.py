@@ -1,3 +1,4 @@
+import importlib
 import subprocess
 import sys
 from io import StringIO
@@ -204,9 +205,11 @@ print(igm.plot.transmission(model, 3, n=0).figure.number)
     assert done.stdout.split() == ["False", "True", "1"], done.stderr
 
 
-def test_missing_matplotlib_names_the_extra():
-    done = run("import sys; sys.modules['matplotlib'] = None; import igmtrans.plot")
-    assert "pip install 'igmtrans[plot]'" in done.stderr
+def test_missing_matplotlib_names_the_extra(monkeypatch):
+    monkeypatch.delitem(sys.modules, "igmtrans.plot")
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"pip install 'igmtrans\[plot\]'"):
+        importlib.import_module("igmtrans.plot")
 
 
 def hidden_points(ax):

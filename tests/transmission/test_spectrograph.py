@@ -363,6 +363,16 @@ def test_constraints_on_the_whole_model_are_kept(kind):
     assert_allclose(best.amplitude, 1.5)
 
 
+class Halved(Transmission1D):
+    def evaluate(self, x, z):
+        return super().evaluate(x, z) / 2
+
+
+def test_a_model_with_a_fixed_input_is_observed():
+    plane = models.fix_inputs(models.Planar2D(1e-4, 2, 1), {"y": 3})
+    assert_allclose(PRISM.fittable(plane)(PIXELS), plane(PIXELS.value), rtol=1e-4)
+
+
 def test_any_model_that_astropy_can_call_is_observed():
     G23 = pytest.importorskip("dust_extinction.parameter_averages").G23
     to_rest = models.RedshiftScaleFactor(7).inverse
@@ -370,6 +380,7 @@ def test_any_model_that_astropy_can_call_is_observed():
     for model in (
         to_rest | line,
         G23(3.1),
+        Const1D(2) * Halved(3),
         (to_rest | line * Const1D(10) ** (Const1D(-0.1) * G23())) | models.Scale(2),
         Const1D(24 * u.ABmag),
         models.BlackBody(9000 * u.K),
