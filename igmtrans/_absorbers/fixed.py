@@ -125,6 +125,10 @@ class FixedAbsorbers(Absorbers):
                 "continuum, with no lines. For those, give it as a VoigtAbsorber."
             )
 
+    def _evolves_smoothly(self) -> bool:
+        # Their Lyman limits sweep through the source's rest frame.
+        return False
+
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._z, z, "right")
 

@@ -251,6 +251,10 @@ class LLSDistribution(Absorbers):
                     "it, or leave it out."
                 )
 
+    def _evolves_smoothly(self) -> bool:
+        # A user's dN/dz may have any bump.
+        return not overrides(self, "dn_dz")
+
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         return self._count_and_inverse(float(z.max(initial=0)))[0](z)
 

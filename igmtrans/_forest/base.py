@@ -32,7 +32,7 @@ from .._snapshot import Snapshot, overrides
 from .._values import describe, register
 from .binned import BinnedForest, binned_forest_of
 from .fluctuations import covariance
-from .lattice import BIN_VELOCITY, bin_edges, bin_of, node_of
+from .lattice import BIN_VELOCITY, BIN_WIDTH, bin_edges, bin_of, node_of
 from .mean import mean_depth, mean_of, rest_depth
 from .sampling import draw_by_group, sampler_of
 from .table import CLUMP_STEPS, CircumgalacticGas, Clustering, Doppler, ForestTable
@@ -175,7 +175,7 @@ class ResolvedForest(Absorbers):
         Notes
         -----
         Clumps fall at random, and the mean number of absorbers in each is exponentially
-        distributed. The manual's page on the broadband model defines clumps and
+        distributed. The manual's page "How the forest is computed" defines clumps and
         patches, and derives the mean transmission.
 
         Examples
@@ -244,7 +244,15 @@ class ResolvedForest(Absorbers):
         # The mean steps down at each of the source's lines, over a few line widths.
         width = self._doppler().b / LIGHT_SPEED
         edges = [np.outer(lines, 1 + width * at).ravel() for lines, at in _EDGE_SAMPLES]
-        return np.sort(np.concatenate([*edges, [CONTINUUM_EDGE]])) * (1 + z)
+        rest = np.concatenate([*edges, [CONTINUUM_EDGE]])
+        if (cgm := table_of(self).cgm) is not None:
+            # It steps again where the circumgalactic gas ends.
+            rest = np.append(rest, rest * np.exp(-cgm.extent * BIN_WIDTH))
+        return np.sort(rest) * (1 + z)
+
+    def _evolves_smoothly(self) -> bool:
+        # Whatever the density, the mean is continuous from node to node.
+        return True
 
     def _line_step(self) -> float:
         return resolving_step(self._doppler().b)

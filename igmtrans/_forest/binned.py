@@ -60,8 +60,8 @@ _OPAQUE = 1e4
 # The most of a bin's light that lines can remove, given the kernels' accuracy.
 _MOST_ABSORBED = 1 - 1e-4
 # The bytes of `SourceTables` that a forest keeps. Sources at every node from z = 0 to
-# 12 take 60 MB, for bands from 3,000 Å.
-_MOST_BYTES = 96 * 2**20
+# 12 take 30 MB, for bands from 3,000 Å.
+_MOST_BYTES = 64 * 2**20
 
 
 class BinnedForest:

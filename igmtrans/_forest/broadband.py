@@ -12,30 +12,26 @@ Its transmission is T = <T> R, and it is made in three steps:
 <T> R can exceed 1. A curve is capped at 1, and a band's flux at its value with no IGM.
 The mean is exact before that.
 
-The manual's page "The broadband model" has the derivation and the accuracy.
+The manual's page "How the forest is computed" has the derivation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from .._absorbers.base import ALL_GAS, Absorbers, Kind
 from .._absorbers.draw import Draw, concatenate, for_each
 from .._hydrogen import LIGHT_SPEED, LIMIT
+from .._layers.factor import Factor
 from .._numerics import blocks
 from .._values import references_of, register
 from .base import ResolvedForest, table_of
+from .factors import BinsFactor
 from .fluctuations import relative_transmission
-from .lattice import MOST_BINS as MOST_BINS
-from .lattice import bin_edges as bin_edges
-from .lattice import bin_of as bin_of
-from .lattice import node_of as node_of
-from .lattice import position_of, redshift_at
+from .lattice import bin_of, node_of, position_of, redshift_at
 from .sampling import sampler_of
 
 # The scatter holds in ranges this wide in ln(wavelength): 3,000 km/s, less rounding.
@@ -62,7 +58,7 @@ class BroadbandForest(Absorbers):
     -----
     A sightline's transmission is :math:`\langle T(\lambda) \rangle R`. The factor
     :math:`R` has a mean of 1, and is constant over velocity bins of 1,000 km/s. The
-    manual's page on the broadband model derives it. The product is capped at 1.
+    manual's page "How the forest is computed" derives it. The product is capped at 1.
 
     **Range of validity.** The mean is the resolved forest's, at any resolution. The
     scatter is that forest's for a smooth spectrum through a band at least 3,000 km/s
@@ -136,8 +132,8 @@ class BroadbandForest(Absorbers):
         forest._check_sources(z)
         return relative_transmission(forest._binned(), draw, z, bins, forest._shifts)
 
-    def _fluctuations(self, z: float) -> Any:
-        return SimpleNamespace(relative_transmission=self._relative_transmission)
+    def _factor(self, label: str) -> Factor:
+        return BinsFactor(self)
 
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         """Return the mean number of strong absorbers in front of each source at `z`."""
@@ -168,6 +164,9 @@ class BroadbandForest(Absorbers):
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
         return self.forest._incidence(z, tau)
+
+    def _evolves_smoothly(self) -> bool:
+        return self.forest._evolves_smoothly()
 
     def _state(self) -> object:
         return self.forest._state()

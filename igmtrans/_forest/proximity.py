@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks, _cosmology
 from .._absorbers.base import Absorbers
@@ -90,7 +91,7 @@ class ProximityZone(Model):
     m1450: float
     _: KW_ONLY
     euv_slope: float = -1.7
-    background: u.Quantity | tuple[Any, u.Quantity] | None = None
+    background: u.Quantity | tuple[ArrayLike, u.Quantity] | None = None
     cosmology: FLRW | str = "Planck18"
 
     _papers = ("Kulkarni, Worseck & Hennawi 2019, MNRAS 488, 1035",)
@@ -193,12 +194,13 @@ class ProximityZone(Model):
         if isinstance(self.background, u.Quantity):
             return float(self.background.value)
         redshifts, rates = self.background
+        redshifts = np.asarray(redshifts)
         return float(np.exp(np.interp(z, redshifts, np.log([x.value for x in rates]))))
 
     def _check_redshifts(self, z: np.ndarray) -> None:
         """Refuse sources outside a table of the background."""
         if isinstance(self.background, tuple):
-            low, *_, high = self.background[0]
+            low, *_, high = np.asarray(self.background[0])
             rule = (
                 f"The zone's background covers z = {low:g} to {high:g}, so z must too"
             )

@@ -6,7 +6,7 @@ nodes every rate is linear. Resolved sightlines, the exact mean and the broadban
 all start from this one table, and so agree with each other.
 
 A clustered forest also has clumps and patches; see `Clustering`. The manual's page
-"The broadband model" derives the formulae, with the symbols used here.
+"How the forest is computed" derives the formulae, with the symbols used here.
 """
 
 from __future__ import annotations

@@ -14,8 +14,8 @@ rest of its continuum, and what is correlated with that. There are three steps:
 2. `match_variates` chooses the amplitudes a and the shapes that reproduce them.
 3. `gamma_levels` holds the values from which the variates are drawn.
 
-Velocities are in bins unless a unit is given. The manual's page "The broadband model"
-derives the formulae, with the symbols used here.
+Velocities are in bins unless a unit is given. The manual's page "How the forest is
+computed" derives the formulae, with the symbols used here.
 """
 
 from __future__ import annotations

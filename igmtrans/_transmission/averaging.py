@@ -1,7 +1,6 @@
 """Transmission averaged over pixels, or over a rest-frame window."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,16 @@ from .._config import check_limit
 from .._errors import Remedy, warn
 from .._forest.broadband import BroadbandCurves
 from .._forest.curves import AbsorberCurves
+from .._layers.factor import Factor
+from .._layers.intervals import Intervals
 from .._numerics import groups
 from .._sightlines.containers import Sightline, SightlineBase
+from .._terms.random_term import labelled
 from .gas import Gas
 
 IN_PARTS = Remedy("work_in_parts", "Work in parts")
-# The second difference of a transmission across an interval above which it is sampled
-# at these fractions of the interval, and not just at its middle.
-_CURVATURE, _FINE_POINTS = 0.01, (np.arange(64) + 0.5) / 64
+# The second difference of a transmission across an interval up to which it is linear.
+_CURVATURE = 0.01
 # Helium absorbs below this rest wavelength in Å. A model that lacks it gets a warning
 # if more than this share of a window lies there.
 _HELIUM_EDGE, _HELIUM_SHARE = 504.0, 0.1
@@ -49,6 +50,7 @@ def average(
         shape = () if isinstance(source, Sightline) else z.shape
     check_limit("max_array_size", z.size * size, "values", IN_PARTS)
     result = np.empty((z.size, size))
+    factors = [x._factor(label) for label, x in labelled(gas.random_terms).items()]
     for redshift, rows in groups(z.ravel()) if size else ():
         edges = edges_at(redshift)
         grid = gas.grid(edges[0], edges[-1], redshift, is_mean, edges)
@@ -65,31 +67,35 @@ def average(
         if gas.absorbers is not None and gas.is_broadband:
             absorbers = BroadbandCurves(gas.absorbers, middles, redshift)
         own = gas.as_seen(draw.rows(rows), np.array(redshift))
+        intervals = Intervals(grid / (1 + redshift))
         for part, block in absorbers.full(own):
             block *= weights
-            if gas.random_terms:
-                block *= _through_random_terms(gas, grid, redshift, own.rows(part))
+            if factors:
+                block *= _through_random_terms(
+                    gas, factors, intervals, redshift, own.rows(part)
+                )
             result[rows[part]] = mix(np.add.reduceat(block, starts, axis=1) / totals)
     return np.minimum(result, 1, out=result).reshape(*shape, size)
 
 
 def _through_random_terms(
-    gas: Gas, edges: np.ndarray, z: float, draw: Draw
+    gas: Gas, factors: list[Factor], intervals: Intervals, z: float, draw: Draw
 ) -> np.ndarray:
     """Return the random terms' mean transmission by sightline and interval.
 
-    The intervals have the ascending `edges` in Å. A jump may lie elsewhere on each
-    sightline, so an interval is sampled finely where the transmission is not linear.
+    The `intervals` are in the rest frame. The middle serves where the transmission is
+    linear, and the terms' `factors` integrate the others.
     """
-    source, widths = np.array(z), np.diff(edges)
-    middles = edges[:-1] + widths / 2
+    source, edges = np.array(z), intervals.edges * (1 + z)
+    middles = (edges[:-1] + edges[1:]) / 2
     ends, mean = (np.exp(-gas.random_depth(x, source, draw)) for x in (edges, middles))
-    row, interval = np.nonzero(abs(ends[:, :-1] + ends[:, 1:] - 2 * mean) > _CURVATURE)
-    parameters = {name: values[row] for name, values in draw.parameters.items()}
-    each = replace(Draw.empty(row.size), parameters=parameters)
-    fine = edges[interval, None] + widths[interval, None] * _FINE_POINTS
-    mean[row, interval] = np.exp(-gas.random_depth(fine, source, each)).mean(axis=1)
-    return mean
+    curved = abs(ends[:, :-1] + ends[:, 1:] - 2 * mean) > _CURVATURE
+    if not curved.any():
+        return mean
+    fits = curved.repeat(2, axis=1).astype(float)
+    for factor in factors:
+        fits *= factor.fits(intervals, source, draw, fits)
+    return np.where(curved, np.maximum((fits[:, ::2] + fits[:, 1::2]) / 2, 0), mean)
 
 
 def check_widths(

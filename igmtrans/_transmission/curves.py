@@ -7,7 +7,6 @@ import numpy as np
 
 from .. import _checks
 from .._absorbers.draw import Draw, edges_of
-from .._absorbers.draw import running_sums as running_sums
 from .._config import check_limit
 from .._errors import Remedy
 from .._forest.broadband import BroadbandCurves

@@ -102,7 +102,7 @@ class IGMTransmission(Model):
 
     absorbers: Absorbers | None = SYSTEMS
     _: KW_ONLY
-    forest: MeanTerm | None = _ForestField()  # type: ignore[assignment]
+    forest: MeanTerm | None = FOREST
     diffuse: MeanTerm | None = DIFFUSE
     extra: Sequence[MeanTerm | RandomTerm] = ()
     proximity: ProximityZone | None = None
@@ -659,6 +659,9 @@ class IGMTransmission(Model):
         cosmology = _cosmology.resolve(cosmology)
         each = np.vectorize(lambda x: mean_free_path(gas, x, cosmology), "d")
         return each(_checks.redshifts(z)) << u.Mpc
+
+
+IGMTransmission.forest = _ForestField()  # type: ignore[assignment]
 
 
 def model_from(model: IGMTransmission | str, advice: str = "") -> IGMTransmission:

@@ -84,7 +84,7 @@ def test_absorbers_cannot_be_changed():
         ((np.nan, 5), ValueError, "redshift.*nan"),
         (([1, np.inf],), ValueError, "item 1"),
         ((3,), TypeError, "Give n"),
-        (([2, 3], 5), ValueError, "np.repeat"),
+        (([2, 3], 5), ValueError, "CatalogPhotometer"),
         ((3, 2.5), TypeError, "whole number"),
         ((3, -1), ValueError, "at least 0"),
         ((3, 5, -1), ValueError, "rng"),

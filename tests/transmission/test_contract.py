@@ -177,8 +177,6 @@ def test_seeds_reproduce(model):
 def test_sampled_mean_converges_on_the_exact_mean(model):
     edges = np.array([1500, 2000, 2400, 2736, 3000, 3300, 3640, 3700]) * u.AA
     n = 150 if model._gas.is_resolved else 4000
-    if model is OURS["HostAbsorber"]:  # each sightline's own lines are slow to resolve
-        n = 300
     found = model.binned_transmission(edges, model.sample(2, n, rng=1)).value
     exact = model.binned_transmission(edges, 2).value
     # A dark pixel that is missing from the sample can move its mean by about 1 / n.
