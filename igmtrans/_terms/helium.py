@@ -242,18 +242,20 @@ class _HeliumTable:
         self._lines = np.zeros((_LINES.size, 0))
 
     def depth(self, forest: ResolvedForest, wave: np.ndarray, z: float) -> np.ndarray:
-        """Return the depth for a source at `z`, at observed wavelengths in Å."""
+        """Return the depth for a source at `z`, at ascending observed Å."""
         node, share = divmod(math.log1p(z) / _STEP, 1)
         node = int(node)
         if node + 2 > len(self._rows):
             with self._lock:
                 while node + 2 > len(self._rows):
                     self._extend(forest)
-        below = self._rows[node]
-        curve = self._rows[node + 1] - below
+        rest = wave / (1 + z)
+        first = max(int(_REST.searchsorted(rest[0])) - 1, 0)
+        below = self._rows[node][first:]
+        curve = self._rows[node + 1][first:] - below
         curve *= share
         curve += below
-        return np.interp(wave / (1 + z), _REST, curve)
+        return np.interp(rest, _REST[first:], curve)
 
     def _extend(self, forest: ResolvedForest) -> None:
         """Add the next run of nodes."""
