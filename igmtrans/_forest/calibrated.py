@@ -136,7 +136,7 @@ class Calibrated2026(ResolvedForest):
     .. math:: \tau_\mathrm{eff} = \int \left(nK + \frac{\nu t}{1 + t}\right)
        d\ln(1 + z) .
 
-    The manual's page on the broadband model derives this, and the patches' part.
+    The manual's page "How the forest is computed" derives this, and the patches' part.
 
     **Range of validity.** The model holds for gas from z = 0 to 6.1, with column
     densities from 1e12 to 3e22 cm^-2. At higher redshift nothing was fitted: the gas
