@@ -2,8 +2,8 @@
 
 A band's flux is the band-averaged f_nu that a photon counter measures; `plain` defines
 it in a few lines. Inside the package it is in erg/s/cm^2/Hz at 10 pc, and the AB
-magnitude is -2.5 log10 F - 48.6 plus the distance modulus. The gas is known here only as
-`Layers`: a transmission that all sightlines share, times a factor for each.
+magnitude is -2.5 log10 F - 48.6 plus the distance modulus. The gas is known here only
+as `Layers`: a transmission that all sightlines share, times a factor for each.
 
 There are two routes to the integral, and `Job.fluxes` chooses between them.
 
