@@ -33,14 +33,14 @@ POPULATIONS = {
 
 
 @cache
-def simulate(model, n, seed):
+def simulate(model, n, seed, for_stacks=False):
     windows = [window.value for window in WINDOWS.values()]
     simulator = RatioSimulator(igm.bpass(10 * u.Myr), *windows, "f_nu", model, Z)
-    return simulator.simulate(Z, n, seed, True, lambda done: None)
+    return simulator.simulate(Z, n, seed, for_stacks, lambda done: None)
 
 
 def predict(model, n, seed, stack=1):
-    return simulate(model, n, seed).predict(stack)
+    return simulate(model, n, seed, stack > 1).predict(stack)
 
 
 class Analyst:

@@ -8,11 +8,13 @@ import pytest
 from astropy.modeling.models import PowerLaw1D
 from astropy.table import Table
 from escape_cases import EMPTY, NARROW, WALLS, WINDOWS
-from measure_coverage import Analyst, inside, predict, shared_trials
+from measure_coverage import GRID, UNIFORM, Analyst, inside, predict, shared_trials
 from scipy import integrate, stats
 from synphot import ConstFlux1D, SourceSpectrum
 
 import igmtrans as igm
+from igmtrans._analysis.flux_ratios import RatioSimulator
+from igmtrans._analysis.posterior import Posterior, shared_likelihood_table
 
 # Flat in f_nu, as photons.
 FLAT = SourceSpectrum(PowerLaw1D(amplitude=1, x_0=1000, alpha=1))
@@ -176,18 +178,20 @@ def test_coverage_for_single_galaxies():
     assert_covered(truth, table["p16"], table["p84"], table["p95"])
 
 
-@pytest.mark.filterwarnings("ignore:With 2,000 sightlines", "ignore:.*piles up")
-@pytest.mark.filterwarnings(MEAN_FOREST)
 def test_coverage_for_samples():
     rng = np.random.default_rng(2012)
     truth = rng.random(150)
     ratios = simulated_ratios(np.repeat(truth[:, None], 8, axis=1), 0.1, rng)
-    options = {"model": igm.IGMTransmission(), "n": 2000}
+    windows = (WINDOWS[key].value for key in ("lyc", "uv"))
+    simulator = RatioSimulator(FLAT, *windows, "f_nu", igm.IGMTransmission(), 3)
+    predicted = simulator.simulate(3, 10_000, 1, False, lambda done: None).predict()
+    analyst = Analyst(predicted, 0.1)
     found = [
-        infer(sample, 0.1, rng=seed, **options).quantile([0.16, 0.84, 0.95])
-        for seed, sample in enumerate(ratios)
+        Posterior.of(shared_likelihood_table(analyst.tables(sample)), GRID, UNIFORM)
+        for sample in ratios
     ]
-    assert_covered(truth, *np.transpose(found))
+    levels = np.array([0.16, 0.84, 0.95])
+    assert_covered(truth, *np.transpose([each.quantile(levels) for each in found]))
 
 
 @pytest.mark.filterwarnings("ignore:With 600 sightlines", "ignore:.*share one value")

@@ -61,7 +61,7 @@ def test_sightlines_round_trip(lines, path):
         lambda c: c.simulate(3, 0),
         lambda c: c.simulate([3, 0, 3.5], rng=1),
         lambda c: c.observe(igm.Sightline(3, 2.9, 1e9)),
-        lambda c: c.observe_mean([[2, 3], [4, 5]]),
+        lambda c: c.observe_mean([[2, 3], [4, 3.5]]),
         lambda c: c.observe_intrinsic(3),
     ],
 )
