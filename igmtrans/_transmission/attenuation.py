@@ -18,15 +18,18 @@ from .._errors import warn
 from .._numerics import SLACK, blocks, log_grid
 from .._sightlines.containers import Sightline, Sightlines
 from .averaging import average, check_widths
-from .pixels import FWHM_IN_SIGMAS, ResolvingPower, pixel_bounds, power_table, sigma_at
-from .spectrograph import (
-    Kernels,
-    divide,
+from .pixels import (
+    FWHM_IN_SIGMAS,
+    ResolvingPower,
     from_linear,
+    pixel_bounds,
+    power_table,
     refuse_bare_magnitudes,
+    sigma_at,
     take_flux,
     to_linear,
 )
+from .smoothing import Kernels, divide
 
 if TYPE_CHECKING:
     from .model import IGMTransmission

@@ -10,7 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
-from .spectrograph import to_linear
+from .pixels import to_linear
 
 if TYPE_CHECKING:
     from .spectrograph import Spectrograph

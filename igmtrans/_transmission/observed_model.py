@@ -15,7 +15,7 @@ from astropy.modeling import Fittable1DModel, Model, Parameter
 from .. import _checks
 from .._errors import warn
 from .model_tree import on_grid, parts_of, tree_of, unit_of
-from .spectrograph import from_linear
+from .pixels import from_linear
 
 if TYPE_CHECKING:
     from .spectrograph import Spectrograph

@@ -1,5 +1,6 @@
-"""A spectrum's resolving power and the edges of its pixels, from what a user gives."""
+"""A spectrum's resolving power, pixel edges and flux, from what a user gives."""
 
+import re
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._arrays import Taken, take
 from .._errors import Argument, warn, worded
 from .._numerics import SLACK
 
@@ -164,3 +166,36 @@ def _inferred_bounds(wave: np.ndarray) -> np.ndarray:
     first = max(wave[0] - half[0], wave[0] / 2)
     low = np.append(first, np.where(is_gap, wave[1:] - half, high[:-1]))
     return np.array([low, high])
+
+
+def take_flux(flux: Any) -> Taken:
+    """Return a user's flux apart from its container, if it is a kind that scales."""
+    taken = take(flux, "The flux", copy=False)
+    refuse_bare_magnitudes(taken.unit)
+    is_pure_number = taken.unit is None and isinstance(flux, u.Quantity)
+    return taken._replace(unit=u.one) if is_pure_number else taken
+
+
+def refuse_bare_magnitudes(unit: Any) -> None:
+    """Refuse a logarithmic unit that names no linear one, such as mag / arcsec2."""
+    if isinstance(unit, u.UnrecognizedUnit):  # as a table's column may have
+        is_bare = re.search(r"mag(?!g)|dex", unit.name.lower()) is not None
+    else:
+        bases = unit.bases if isinstance(unit, u.UnitBase) else ()
+        is_bare = any(base.is_equivalent(u.mag) for base in bases)
+    if is_bare:
+        raise u.UnitsError(
+            f"The flux is in {unit}, with no zero point. Give it in a linear unit, or "
+            "in one such as u.ABmag or u.mag(u.AB / u.arcsec**2)."
+        )
+
+
+def to_linear(values: np.ndarray, unit: Any) -> np.ndarray:
+    """Return plain `values` in `unit` as fluxes, if they are magnitudes or the like."""
+    return unit.to_physical(values) if isinstance(unit, u.LogUnit) else values
+
+
+def from_linear(flux: np.ndarray, unit: Any) -> np.ndarray:
+    """Undo `to_linear`; no flux is an infinite magnitude."""
+    with np.errstate(divide="ignore"):
+        return unit.from_physical(flux) if isinstance(unit, u.LogUnit) else flux

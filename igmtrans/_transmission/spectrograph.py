@@ -1,35 +1,23 @@
-"""A spectrograph's pixels and line-spread function: the package's one smoother.
-
-With x = ln(wavelength), pixel j records
-
-    F_j = ∫ f(x) K_j(x) dx / ∫ K_j(x) dx,
-
-where K_j is a Gaussian convolved with a top-hat that spans the pixel. `Kernels` does
-the integrals by the midpoint rule, as one sparse matrix. `Spectrograph` keeps that
-matrix. `attenuate` and `smoothed_transmission` make it for a block of pixels at a time,
-with a top-hat of no width where they sample the smoothed spectrum at points.
-"""
+"""An observed spectrum's pixels, set up once to observe spectra and models."""
 
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import correlate1d
-from scipy.sparse import csr_array
-from scipy.special import binom, ndtr
+from scipy.special import binom
 
 from .. import _checks
-from .._arrays import Taken, take
+from .._arrays import take
 from .._config import check_limit
 from .._errors import warn
 from .._hydrogen import LIGHT_SPEED
-from .._numerics import blocks, cubic, offsets_of
+from .._numerics import blocks, cubic
 from .._sightlines.containers import Sightline, SightlineBase, Sightlines
 from .averaging import IN_PARTS, average, check_widths
 from .gas import Gas
@@ -38,24 +26,24 @@ from .pixels import (
     FWHM_IN_SIGMAS,
     ResolvingPower,
     check_one_arm,
+    from_linear,
     pixel_bounds,
     sigma_at,
+    take_flux,
+    to_linear,
 )
+from .smoothing import Kernels, shape_of
+from .smoothing import smoothed as smoothed
 
 if TYPE_CHECKING:
     from astropy.modeling import Model
 
-# The Gaussian is cut off this many standard deviations from its centre.
-_REACH = 5
-# The intervals in each standard deviation of a kernel: on a Spectrograph's grid, and
-# where the transmission is averaged over each interval.
-_GRID_DENSITY, _AVERAGE_DENSITY = 8, 16
+# The intervals of the grid in each standard deviation of a kernel.
+_GRID_DENSITY = 8
+# The values in a working array.
+_BLOCK_VALUES = 2**18
 # The default of the longest step of a Spectrograph's grid, in km/s.
 _LONGEST_STEP = 100
-# The most by which an interval may be wider than its neighbour, as a fraction.
-_GROWTH = 0.005
-# The pixels whose matrix is made at once, and the values in a working array.
-_BLOCK_PIXELS, _BLOCK_VALUES = 2**13, 2**15
 # The parts into which `observe` cuts an interval, to multiply flux and transmission.
 _PARTS = 4
 # The 16th difference, which is 0 for a resolved spectrum. It is scaled so that it sums
@@ -202,12 +190,12 @@ class Spectrograph:
                 "at spectrograph.grid."
             )
         shape = _broadcast(
-            values.shape[:-1], () if source is None else _shape_of(source)
+            values.shape[:-1], () if source is None else shape_of(source)
         )
         size = math.prod(shape) * self._wave.size
         check_limit("max_array_size", size, "values", IN_PARTS)
         rows = values.reshape(-1, self._grid.size)
-        parts = list(blocks(len(rows), 8 * _BLOCK_VALUES / self._grid.size))
+        parts = list(blocks(len(rows), _BLOCK_VALUES / self._grid.size))
         if any(self._is_unresolved(to_linear(rows[part], unit)) for part in parts):
             other = "If it holds the IGM, pass that as model= and source= instead. "
             self._warn_of_sampling("The flux", other if model is None else "")
@@ -234,7 +222,7 @@ class Spectrograph:
         all the same), and the mean transmission in `_PARTS` parts of each interval.
         """
         check_widths(gas, source, "A resolution element", self._wave, self._resolution)
-        shape, ranks = _shape_of(source), np.arange(self._edges.size)
+        shape, ranks = shape_of(source), np.arange(self._edges.size)
         size = _PARTS * self._grid.size
         edges = np.exp(np.interp(np.arange(size + 1) / _PARTS, ranks, self._edges))
         sources = np.arange(math.prod(shape))
@@ -243,11 +231,11 @@ class Spectrograph:
         )
         if not isinstance(source, SightlineBase):
             source = _checks.redshifts(source).ravel()
-        for part in blocks(sources.size, 128 * _BLOCK_VALUES / size):
+        for part in blocks(sources.size, 16 * _BLOCK_VALUES / size):
             some = source if isinstance(source, Sightline) else source[part]
             means = average(gas, some, lambda z: edges, size).reshape(-1, size)
             places = np.flatnonzero((sightline >= part.start) & (sightline < part.stop))
-            for few in blocks(places.size, 8 * _BLOCK_VALUES / size):
+            for few in blocks(places.size, _BLOCK_VALUES / size):
                 here = places[few]
                 own = spectrum[here] if np.ptp(spectrum[here]) else spectrum[here[:1]]
                 yield here, own, means[sightline[here] - part.start]
@@ -341,166 +329,3 @@ def _absorbed(flux: np.ndarray, transmission: np.ndarray) -> np.ndarray:
     fine = np.maximum(fine, np.fmin.reduce(flux, axis=1, keepdims=True, initial=0))
     light = fine * transmission
     return light.reshape(len(light), -1, _PARTS) @ np.full(_PARTS, 1 / _PARTS)
-
-
-class Kernels(NamedTuple):
-    """For each pixel, a top-hat from `low` to `high` convolved with a Gaussian.
-
-    The ends and the standard deviation `sigma` are 1-D arrays in ln(wavelength / Å).
-    """
-
-    low: np.ndarray
-    high: np.ndarray
-    sigma: np.ndarray
-
-    def in_blocks(self) -> Iterator[tuple[np.ndarray, Kernels]]:
-        """Yield the indices and the kernels of a few neighbouring pixels at a time."""
-        order = np.argsort(self.low, kind="stable")
-        for part in blocks(order.size, _BLOCK_PIXELS):
-            yield order[part], Kernels(*(array[order[part]] for array in self))
-
-    def quadrature(self, density: float, longest: float = np.inf) -> Quadrature:
-        """Return `density` intervals to each kernel's standard deviation, or more.
-
-        No interval within a kernel is wider than `longest`, in ln(wavelength). A gap
-        that no kernel reaches is one interval.
-        """
-        spread = np.sqrt(self.sigma**2 + (self.high - self.low) ** 2 / 12)
-        steps = np.minimum(spread / density, longest)
-        # The midpoint rule cannot follow a top-hat's side that is sharper than a step.
-        sigma = np.maximum(self.sigma, 0.7 * steps)
-        start, stop = self.low - _REACH * sigma, self.high + _REACH * sigma
-        edges = _intervals(start - 3 * steps, stop + 3 * steps, steps)
-        return Quadrature(self._replace(sigma=sigma), edges)
-
-
-class Quadrature:
-    """The midpoint rule for `kernels`, between ascending `edges` in ln(wavelength)."""
-
-    def __init__(self, kernels: Kernels, edges: np.ndarray) -> None:
-        self._kernels, self.edges = kernels, edges
-        self.nodes, self.widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
-
-    def matrix(self) -> csr_array:
-        """Return the weights, of shape (pixels, intervals); each row sums to 1."""
-        low, high, sigma = self._kernels
-        ends = [low - _REACH * sigma, high + _REACH * sigma]
-        first, stop = np.searchsorted(self.nodes, ends)
-        offsets = offsets_of(stop - first)
-        advice = "Use fewer pixels at a time, or a longer step"
-        # Each weight has an index too, and the spectra need at least as much room.
-        check_limit("max_array_size", 4 * offsets[-1], "working values", advice)
-        weights = np.empty(offsets[-1])
-        columns = np.empty(offsets[-1], np.intp)
-        for part in blocks(low.size, _BLOCK_VALUES * low.size / offsets[-1]):
-            own = slice(offsets[part.start], offsets[part.stop])
-            counts = stop[part] - first[part]
-            shifts = (first[part] - offsets[part]).repeat(counts)
-            columns[own] = node = np.arange(own.start, own.stop) + shifts
-            values = self._profiles(part, counts, self.nodes[node]) * self.widths[node]
-            totals = np.add.reduceat(values, offsets[part] - own.start)
-            weights[own] = values / totals.repeat(counts)
-        return csr_array((weights, columns, offsets), (low.size, self.nodes.size))
-
-    def _profiles(self, part: slice, counts: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return some kernels, on any scale, each at its `counts` points of `x`."""
-        low, high, sigma = (array[part] for array in self._kernels)
-        distance = (x - ((low + high) / 2).repeat(counts)) / sigma.repeat(counts)
-        half_width = (high - low) / (2 * sigma)
-        if not half_width.any():
-            return np.exp(-0.5 * distance**2)
-        # So narrow a top-hat changes nothing, and a narrower one would lose digits.
-        half_width = np.maximum(half_width, 1e-4).repeat(counts)
-        return ndtr(half_width - abs(distance)) - ndtr(-half_width - abs(distance))
-
-
-def _intervals(start: np.ndarray, stop: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return ascending edges, at most `steps` apart from each start to its stop."""
-    ends = np.concatenate([start, stop])
-    order = np.argsort(ends, kind="stable")
-    ends, steps = ends[order], np.tile(steps, 2)[order]
-    is_covered = np.cumsum(np.where(order < start.size, 1, -1))[:-1] > 0
-    # The step changes slowly, so that a narrow kernel among wide ones keeps its own.
-    rise = _GROWTH * (ends - ends[0])
-    steps = np.minimum(
-        np.minimum.accumulate(steps - rise) + rise,
-        np.minimum.accumulate((steps + rise)[::-1])[::-1] - rise,
-    )
-    counts = is_covered * np.diff(ends) / np.minimum(steps[:-1], steps[1:])
-    gap_ends = ends[:-1][~is_covered], ends[1:][~is_covered]
-    advice = "Use fewer pixels, a lower resolving power or a longer step"
-    return np.unique(np.concatenate([divide(ends, counts, advice), *gap_ends]))
-
-
-def divide(x: np.ndarray, counts: np.ndarray, advice: str) -> np.ndarray:
-    """Return points that span `x`, with about `counts` steps between each two of it."""
-    position = np.append(0, np.cumsum(counts))
-    check_limit("max_grid_size", position[-1], "wavelengths", advice)
-    return np.interp(np.linspace(0, position[-1], int(position[-1]) + 2), position, x)
-
-
-def smoothed(
-    gas: Gas, wave: np.ndarray, source: Any, power: ResolvingPower
-) -> np.ndarray:
-    """Return the transmission under a Gaussian at each of `wave`, in Å, of any shape.
-
-    The result has the axes of `source`, which is redshifts or sightlines, first.
-    """
-    x, sigma = np.log(wave.ravel()), sigma_at(power, wave.ravel())
-    check_widths(
-        gas, source, "A resolution element", wave.ravel(), sigma * FWHM_IN_SIGMAS
-    )
-    shape = _shape_of(source)
-    check_limit("max_array_size", np.prod(shape) * x.size, "values", IN_PARTS)
-    result = np.empty((*shape, x.size))
-    for pixels, kernels in Kernels(x, x, sigma).in_blocks():
-        result[..., pixels] = _smoothed_block(gas, source, kernels)
-    return result.reshape(shape + wave.shape)
-
-
-def _shape_of(source: Any) -> tuple[int, ...]:
-    """Return the shape of an array of redshifts, or of sightlines."""
-    if isinstance(source, SightlineBase):
-        return () if isinstance(source, Sightline) else source._draw.counts.shape
-    return _checks.redshifts(source, "source").shape
-
-
-def _smoothed_block(gas: Gas, source: Any, kernels: Kernels) -> np.ndarray:
-    """Return the transmission under a few kernels, which make the last axis."""
-    quadrature = kernels.quadrature(_AVERAGE_DENSITY)
-    edges, matrix = np.exp(quadrature.edges), quadrature.matrix()
-    size = kernels.low.size
-    return average(gas, source, lambda z: edges, size, lambda rows: (matrix @ rows.T).T)
-
-
-def take_flux(flux: Any) -> Taken:
-    """Return a user's flux apart from its container, if it is a kind that scales."""
-    taken = take(flux, "The flux", copy=False)
-    refuse_bare_magnitudes(taken.unit)
-    is_pure_number = taken.unit is None and isinstance(flux, u.Quantity)
-    return taken._replace(unit=u.one) if is_pure_number else taken
-
-
-def refuse_bare_magnitudes(unit: Any) -> None:
-    """Refuse a logarithmic unit that names no linear one, such as mag / arcsec2."""
-    if isinstance(unit, u.UnrecognizedUnit):  # as a table's column may have
-        is_bare = re.search(r"mag(?!g)|dex", unit.name.lower()) is not None
-    else:
-        bases = unit.bases if isinstance(unit, u.UnitBase) else ()
-        is_bare = any(base.is_equivalent(u.mag) for base in bases)
-    if is_bare:
-        raise u.UnitsError(
-            f"The flux is in {unit}, with no zero point. Give it in a linear unit, or "
-            "in one such as u.ABmag or u.mag(u.AB / u.arcsec**2)."
-        )
-
-
-def to_linear(values: np.ndarray, unit: Any) -> np.ndarray:
-    """Return plain `values` in `unit` as fluxes, if they are magnitudes or the like."""
-    return unit.to_physical(values) if isinstance(unit, u.LogUnit) else values
-
-
-def from_linear(flux: np.ndarray, unit: Any) -> np.ndarray:
-    """Undo `to_linear`; no flux is an infinite magnitude."""
-    with np.errstate(divide="ignore"):
-        return unit.from_physical(flux) if isinstance(unit, u.LogUnit) else flux
