@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.cosmology import Planck18
 from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
 
 import igmtrans as igm
 
@@ -35,10 +36,12 @@ def dropout(m):
 def count_mock(model, area, rng):
     """Return the number of drop-outs in each of BINS, over an `area` in deg²."""
     low, high = [BINS[0], BRIGHTEST], [BINS[-1], FAINTEST]
+    nodes = np.linspace(BINS[0], BINS[-1], 100)
+    volume = Planck18.differential_comoving_volume(nodes) * area * u.deg**2
+    volume = CubicSpline(nodes, volume.to_value(u.Mpc**3))
 
     def per_redshift_and_magnitude(z, magnitude):
-        volume = Planck18.differential_comoving_volume(z) * area * u.deg**2
-        return volume.to_value(u.Mpc**3) * luminosity_function(magnitude, z)
+        return volume(z) * luminosity_function(magnitude, z)
 
     # A Poisson process, by rejection from its densest corner.
     most = per_redshift_and_magnitude(BINS[0], FAINTEST)
