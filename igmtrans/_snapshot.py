@@ -91,7 +91,9 @@ class Snapshot:
                 return False
             self._arrays.append((value, _contents(value)))
             return True
-        if type(value) in (tuple, list, set, frozenset):
+        if type(value) in (tuple, frozenset):
+            return len(value) <= _MOST_ITEMS and all(map(self._add, value))
+        if type(value) in (list, set):
             return self._watch(lambda: value)
         if type(value) is dict:
             return self._watch(lambda: chain(value, value.values()))
@@ -126,6 +128,10 @@ class Snapshot:
             for name, member in members.items()
             if isinstance(member, cached_property) and _is_built_in(member.func)
         }
+        if is_ours(kind) and getattr(members.get("__dataclass_params__"), "frozen", 0):
+            # It cannot change, and has made its own arrays read-only.
+            values = [v for k, v in vars(model).items() if k not in caches]
+            return all(self._add(x) for x in values if not _is_read_only(x))
         slots = [k for k, v in members.items() if isinstance(v, MemberDescriptorType)]
         return self._add_attributes(model, caches.__contains__) and self._watch(
             lambda: [type(model), *(getattr(model, name, None) for name in slots)]
@@ -195,6 +201,10 @@ def _is_library_class(kind: type) -> bool:
 def _is_machinery(name: str) -> bool:
     """Tell the attributes that Python and dataclasses put on a class."""
     return name.startswith(("__", "_abc_")) and not name.startswith("__getattr")
+
+
+def _is_read_only(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and not value.flags.writeable
 
 
 def _contents(array: np.ndarray) -> tuple[Any, ...]:

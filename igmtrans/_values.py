@@ -7,7 +7,7 @@ import json
 import pickle
 from collections.abc import Iterable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from inspect import isclass, isdatadescriptor, isfunction, ismemberdescriptor
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from . import _cosmology
 
+_PLAIN = {type(None), bool, int, float, str}
 _BUILT_IN: dict[str, type[Model]] = {}
 Kind = TypeVar("Kind", bound=type["Model"])
 
@@ -111,6 +112,8 @@ def _source(value: Any) -> str:
 
 def describe(value: Any) -> Any:
     """Return a model, or one of its parameters, as data that JSON can hold."""
+    if type(value) in _PLAIN:
+        return value
     if isinstance(value, Model):
         kind = type(value)
         name = kind.__name__
@@ -118,7 +121,7 @@ def describe(value: Any) -> Any:
             name = f"{kind.__module__}.{kind.__qualname__}"
         return {"class": name, "parameters": describe(value._parameters())}
     if isinstance(value, u.Quantity):
-        return f"{value.value.tolist()!r} {value.unit}"
+        return f"{value.value.tolist()!r} {_name_of(value.unit, id(value.unit))}"
     if isinstance(value, np.ndarray | np.generic):
         return describe(value.tolist())
     if isinstance(value, list | tuple):
@@ -129,7 +132,7 @@ def describe(value: Any) -> Any:
         return {str(key): describe(item) for key, item in value.items()}
     if _cosmology.is_cosmology(value):
         return _cosmology.describe(value)
-    if value is None or isinstance(value, bool | int | float | str):
+    if isinstance(value, int | float | str):
         return value
     if " at 0x" in repr(value):
         # An address says nothing of an object such as a spline, and its content does.
@@ -137,6 +140,12 @@ def describe(value: Any) -> Any:
             digest = hashlib.sha256(pickle.dumps(value)).hexdigest()
             return f"<{type(value).__name__} with sha256 {digest}>"
     return repr(value)
+
+
+@lru_cache(maxsize=64)
+def _name_of(unit: u.UnitBase, identity: int) -> str:
+    """Spell a unit, which is slow. Equal units may differ in name, hence `identity`."""
+    return f"{unit}"
 
 
 def rebuild(description: Any) -> Any:

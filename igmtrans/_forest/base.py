@@ -241,14 +241,7 @@ class ResolvedForest(Absorbers):
         return table.per_redshift(z.ravel(), edges).sum(axis=1).reshape(z.shape)
 
     def _breaks(self, z: float) -> np.ndarray:
-        # The mean steps down at each of the source's lines, over a few line widths.
-        width = self._doppler().b / LIGHT_SPEED
-        edges = [np.outer(lines, 1 + width * at).ravel() for lines, at in _EDGE_SAMPLES]
-        rest = np.concatenate([*edges, [CONTINUUM_EDGE]])
-        if (cgm := table_of(self).cgm) is not None:
-            # It steps again where the circumgalactic gas ends.
-            rest = np.append(rest, rest * np.exp(-cgm.extent * BIN_WIDTH))
-        return np.sort(rest) * (1 + z)
+        return _rest_breaks(table_of(self)) * (1 + z)
 
     def _evolves_smoothly(self) -> bool:
         # Whatever the density, the mean is continuous from node to node.
@@ -445,6 +438,19 @@ def _shared_slot(description: str, *code: object) -> list[_KeptTable]:
 def table_of(forest: ResolvedForest) -> ForestTable:
     """Return a forest's table, which is up to date."""
     return forest._table()
+
+
+@lru_cache(maxsize=8)
+def _rest_breaks(table: ForestTable) -> np.ndarray:
+    """Return ascending rest wavelengths in Å that resolve the steps in the mean."""
+    # It steps down at each of the source's lines, over a few line widths.
+    width = table.doppler.b / LIGHT_SPEED
+    edges = [np.outer(lines, 1 + width * at).ravel() for lines, at in _EDGE_SAMPLES]
+    rest = np.concatenate([*edges, [CONTINUUM_EDGE]])
+    if table.cgm is not None:
+        # It steps again where the circumgalactic gas ends.
+        rest = np.append(rest, rest * np.exp(-table.cgm.extent * BIN_WIDTH))
+    return np.sort(rest)
 
 
 def _lengths(clustering: Clustering | None) -> tuple[float, int] | None:

@@ -87,8 +87,8 @@ _MOST_BYTES = 56 * 2**20
 _MOST_WAVELENGTHS = 2**17
 # Sources often come in order of redshift, and a table is slow to read node by node.
 _NODES_AHEAD = 31
-# Below this observed wavelength in Å lie the lines of gas at z = 0.
-_LOCAL_LINES = 1300.0
+# The lines of gas at z = 0 lie blueward of this offset from it, an observed 1300 Å.
+_LOCAL_OFFSET, _WING_OFFSETS = -20, np.arange(REDDEST, 0.0)
 # Whole offsets past the bluest, over which a curve is level, as interpolation needs.
 _LEVEL = 4
 
@@ -149,19 +149,18 @@ class TableMean:
         sources, offsets = position_of(z), offset_of(wave, z[0])
         # The gas put at z < 0 has lines, which sweep through the source's frame. Away
         # from them it has a faint wing, which is linear between nodes.
-        blue = int(wave.searchsorted(_LOCAL_LINES))
-        zero = self._curve(0).astype(float)
+        blue = np.count_nonzero(offsets - sources[0] > _LOCAL_OFFSET)
 
         def at_node(node: int) -> np.ndarray:
             depth = _look_up(self._curve(node).astype(float), offsets)
-            observed = offsets[blue:] - node
-            seen = observed[observed > REDDEST]
-            depth[blue : blue + seen.size] -= _look_up(zero, seen)
+            wing = self._negative_z(offsets[blue:] - node)
+            depth[blue : blue + wing.size] -= wing
             return depth
 
         depth = between_nodes(at_node, sources)
         for row, source in zip(depth, sources.tolist(), strict=True) if blue else ():
-            row[:blue] -= _look_up(zero, offsets[:blue] - source)
+            lines = self._negative_z(offsets[:blue] - source)
+            row[: lines.size] -= lines
         depth[z == 0] = 0
         return np.maximum(depth, 0, out=depth)
 
@@ -174,11 +173,23 @@ class TableMean:
         last_wave, observed, negative_z = self._last
         if not np.array_equal(wave, last_wave):
             observed = offset_of(wave, 0)
-            seen = observed[observed > REDDEST]
-            negative_z = _look_up(self._curve(0).astype(float), seen)
+            negative_z = self._negative_z(observed)
             if wave.size <= _MOST_WAVELENGTHS:
                 self._last = wave.copy(), observed, negative_z
         return observed, negative_z
+
+    def _negative_z(self, observed: np.ndarray) -> np.ndarray:
+        """Return τ_eff of the gas put at z < 0, at descending offsets from z = 0.
+
+        It stops at the last of them that is absorbed.
+        """
+        curve, seen = self._curve(0), observed[observed > REDDEST]
+        near = np.count_nonzero(seen > _LOCAL_OFFSET)
+        # Far from its lines it has only a faint wing, for which straight lines serve.
+        depth = np.interp(seen, _WING_OFFSETS, curve[_FINE_POINTS:][:-REDDEST])
+        if near:
+            depth[:near] = _look_up(curve.astype(float), seen[:near])
+        return depth
 
     def _read_up_to(self, last: int) -> None:
         """Read the gas from the table, at least as far as the node `last`."""
