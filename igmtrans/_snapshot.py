@@ -128,7 +128,8 @@ class Snapshot:
             for name, member in members.items()
             if isinstance(member, cached_property) and _is_built_in(member.func)
         }
-        if is_ours(kind) and getattr(members.get("__dataclass_params__"), "frozen", 0):
+        options = members.get("__dataclass_params__")
+        if is_ours(kind) and options is not None and options.frozen:
             # It cannot change, and has made its own arrays read-only.
             values = [v for k, v in vars(model).items() if k not in caches]
             return all(self._add(x) for x in values if not _is_read_only(x))

@@ -456,7 +456,7 @@ class IGMTransmission(Model):
         Quantity
             Dimensionless, with the wavelengths on the last axes.
         """
-        from .spectrograph import smoothed
+        from .smoothing import smoothed
 
         wave = _checks.wavelengths(wavelength)
         return smoothed(self._gas, wave, source, resolving_power) << u.one

@@ -127,6 +127,7 @@ def test_a_catalogue_is_each_source_on_its_own():
     assert_allclose(magnitudes(camera.simulate(z, rng=1)), alone, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*where helium absorbs")
 def test_a_sightline_does_not_depend_on_the_bands_or_the_chunks():
     wide = igm.Photometer(GALAXY, ["sdss_g", "galex_nuv"], model=MODEL)
     narrow = igm.Photometer(GALAXY, ["sdss_g"], model=MODEL)

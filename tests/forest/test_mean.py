@@ -197,12 +197,12 @@ def test_a_mean_depends_on_nothing_that_was_asked_before(monkeypatch):
     first = mean.TableMean(table, True)
     expected = [first.depth(wave, z) for z in redshifts]
     # This one is shared by threads, and has room for few curves.
-    monkeypatch.setattr(mean, "_MOST_CURVES", 3)
+    monkeypatch.setattr(mean, "_MOST_BYTES", 3 * 70_000)
     second = mean.TableMean(table, True)
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda z: second.depth(wave, z), redshifts[::-1]))
     assert_array_equal(found[::-1], expected)
-    assert len(second._curves) == 3
+    assert len(second._curve._kept) == 3
     assert_array_equal(first.depth(wave[300:310], redshifts[0]), expected[0][300:310])
 
 
