@@ -33,7 +33,6 @@ from .pixels import (
     to_linear,
 )
 from .smoothing import Kernels, shape_of
-from .smoothing import smoothed as smoothed
 
 if TYPE_CHECKING:
     from astropy.modeling import Model
