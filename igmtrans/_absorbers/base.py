@@ -11,7 +11,6 @@ import numpy as np
 
 from .._layers.base import Layer
 from .._layers.factor import Factor
-from .._snapshot import overrides
 from .._values import register
 from .draw import ROUNDED_LIMIT, Draw
 from .systems import SystemsFactor
@@ -113,10 +112,7 @@ class Absorbers(Layer):
         return True
 
     def _evolves_smoothly(self) -> bool:
-        # A forest is tabulated in redshift, while a user's dN/dz may have any bump. The
-        # limits of fixed absorbers sweep through the source's rest frame.
-        is_ours = hasattr(self, "dn_dz") and not overrides(self, "dn_dz")
-        return FOREST in self.gas_included or is_ours
+        return False
 
     def _factor(self, label: str) -> Factor:
         return SystemsFactor(self.continuum_power)

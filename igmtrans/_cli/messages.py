@@ -19,6 +19,7 @@ from .._errors import Argument, IGMWarning, Part, Remedy, parts_of
 
 # By the key of each `Remedy`, what to do from a shell instead.
 ADVICE = {
+    "helium": "Use --model calibrated2027",
     "data_folder": "Set --data-folder or IGMTRANS_DATA",
     "give_z": "Give it with --z",
     "mask_redshifts": "correct it, or in a catalogue blank it and add --skip-bad",

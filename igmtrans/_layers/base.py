@@ -107,7 +107,8 @@ class RestFrameLayer(Layer):
         self.curve = curve
         nodes = Intervals(curve.wave)
         values = np.interp(nodes.points, curve.wave, curve.values)[None]
-        self._bends = nodes.linear_edges(values, curve.wave[[0, -1]], FAINT)
+        # The sides of saturated lines are too narrow to need following into the dark.
+        self._bends = nodes.linear_edges(values, curve.wave[[0, -1]], FAINT, 1e-8)
 
     @property
     def _is_smooth(self) -> bool:

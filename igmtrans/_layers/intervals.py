@@ -117,16 +117,23 @@ class Intervals:
         return csr_array((weights, points, offsets_of(counts)))
 
     def linear_edges(
-        self, transmission: np.ndarray, edges: np.ndarray, floor: float
+        self,
+        transmission: np.ndarray,
+        edges: np.ndarray,
+        floor: float,
+        slack: float = 0,
     ) -> np.ndarray:
         """Return `edges` and more of our own, until each row is linear between them.
 
-        That is to 0.2% of the `transmission`, by row and point, or of the `floor`.
+        That is to 0.2% of the `transmission`, by row and point, or of the `floor`. An
+        interval also passes if its residual times its width in ln(wavelength) is below
+        the `slack`.
         """
         while True:
             mean, _, residual = self.fit(transmission, edges)
             index = self.index_of(edges)
-            curved = (residual > 2e-3 * (mean + floor)).any(axis=0)
+            allowed = 2e-3 * (mean + floor) + slack * edges[1:] / np.diff(edges)
+            curved = (residual > allowed).any(axis=0)
             curved &= np.diff(index) > 1
             if not curved.any():
                 return edges

@@ -18,8 +18,6 @@ from .intervals import (
 )
 from .quadrature import declared_breaks, fit_transmission, sharp_cuts
 
-# The step between nodes in ln(1 + z), about 300 km/s.
-_NODE_STEP = 2.0**-10
 # The largest third difference between nodes, as a share of the transmission. Across a
 # jump or a kink, the error of a parabola is under half of it.
 _THIRD_DIFFERENCE = 1.5e-3
@@ -38,8 +36,10 @@ class MeanFactor(Factor):
         The layer's `_mean_depth` and `_breaks`.
     anywhere : bool
         Whether it may have a narrow feature at any wavelength.
+    step : float
+        That between nodes in ln(1 + z); by default about 300 km/s.
     noise : float
-        The error of its transmission, which need not be followed.
+        The error of the transmission with the other gas, which need not be followed.
     """
 
     is_stepped = has_pieces = False
@@ -49,10 +49,11 @@ class MeanFactor(Factor):
         depth: Callable[[np.ndarray, float], np.ndarray],
         breaks: Callable[[float], np.ndarray],
         anywhere: bool,
+        step: float = 2.0**-10,
         noise: float = 0,
     ) -> None:
         self._depth, self._breaks = depth, breaks
-        self._anywhere, self._noise = anywhere, noise
+        self._anywhere, self._step, self._noise = anywhere, step, noise
 
     def cuts(self, low: float, high: float, z: float) -> np.ndarray:
         """Return cuts that keep its features apart from those of other gas."""
@@ -65,7 +66,7 @@ class MeanFactor(Factor):
         z, first, which = np.unique(
             np.broadcast_to(z, len(others)), return_index=True, return_inverse=True
         )
-        position = np.log1p(z) / _NODE_STEP
+        position = np.log1p(z) / self._step
         middle = np.maximum(np.rint(position), 1)
         shares = parabola_shares(position - middle)
         fits = np.empty((z.size, intervals.points.size))
@@ -75,9 +76,12 @@ class MeanFactor(Factor):
             table = np.array([self._at_node(intervals, start + i) for i in range(5)])
             near = table[int(node) - start - 1 :][:3]
             fits[rows] = sum(shares[rows, i, None] * near[i] for i in range(3))
-            roughness[rows] = self._roughness(intervals, table)
+            excess = abs(np.diff(table, 3, axis=0)).max(axis=0)
+            excess -= _THIRD_DIFFERENCE * abs(table[2])
+            roughness[rows] = higher_of_pairs(excess)
         seen = higher_of_pairs(others[first])
-        rough = (roughness * seen > _THIRD_DIFFERENCE * FAINT) & (seen > NEGLIGIBLE)
+        rough = roughness * seen > _THIRD_DIFFERENCE * FAINT + 4 * self._noise
+        rough = self._widened(intervals, rough) & (seen > NEGLIGIBLE)
         self._integrate(fits, intervals, z, rough, seen)
         return fits[which]
 
@@ -87,21 +91,18 @@ class MeanFactor(Factor):
         if node not in kept:
             fits = np.empty((1, intervals.points.size))
             everywhere = np.ones((1, intervals.widths.size))
-            z = np.expm1([node * _NODE_STEP])
+            z = np.expm1([node * self._step])
             self._integrate(fits, intervals, z, everywhere > 0, everywhere)
             kept[node] = fits[0].astype(np.float32)
         return kept[node]
 
-    def _roughness(self, intervals: Intervals, table: np.ndarray) -> np.ndarray:
-        """Return by how much five nodes depart from a parabola, near each interval."""
-        excess = abs(np.diff(table, 3, axis=0)).max(axis=0)
-        excess -= _THIRD_DIFFERENCE * abs(table[2]) + 4 * self._noise
-        # Between the nodes, a narrow feature may lie in an interval beside theirs.
-        stretch = np.log(intervals.edges[:-1]) // (2 * _NODE_STEP)
+    def _widened(self, intervals: Intervals, rough: np.ndarray) -> np.ndarray:
+        """Mark too the intervals to which a `rough` feature moves between two nodes."""
+        stretch = np.log(intervals.edges[:-1]) // self._step
         starts = np.flatnonzero(np.diff(stretch, prepend=-np.inf))
-        most = np.pad(np.maximum.reduceat(excess, 2 * starts), 1)
-        most = np.max([most[:-2], most[1:-1], most[2:]], axis=0)
-        return most.repeat(np.diff(starts, append=stretch.size))
+        marked = np.pad(np.logical_or.reduceat(rough, starts, axis=1), [(0, 0), (1, 1)])
+        marked = marked[:, :-2] | marked[:, 1:-1] | marked[:, 2:]
+        return marked.repeat(np.diff(starts, append=stretch.size), axis=1)
 
     def _integrate(
         self,

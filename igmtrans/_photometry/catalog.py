@@ -35,7 +35,13 @@ from .flux_table import Columns, FluxTable, checked_unit
 from .integrator import BandIntegrator
 from .jobs import Advance, Job, check_size, no_sightlines
 from .mean_flux import Stack
-from .redshifts import number_of_sources, request_of, source_redshifts, unmasked
+from .redshifts import (
+    number_of_sources,
+    request_of,
+    source_redshifts,
+    unmasked,
+    warn_of_sentinels,
+)
 from .responses import NANOJANSKY
 from .result import Photometry
 from .weights import BandWeights
@@ -300,7 +306,8 @@ class CatalogPhotometer:
         if n is None and rng is not None:
             raise ValueError("Give n, the number of sightlines, or leave rng out.")
         gas, responses = self._model._gas, self._filters.responses
-        source = source_redshifts(_checks.redshift(z))
+        source = np.array(_checks.redshift(z))
+        warn_of_sentinels(source)
         layers = Layers(gas, mean=n is None)
         self._check_light(source.reshape(1), gas, layers.mean)
         weights = BandWeights(self._columns.wave, responses, layers, float(source))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import Remedy, warn
 from .._forest.broadband import NARROWEST
 from .._forest.lattice import LYMAN_ALPHA, wavelength_at
 from .._layers.intervals import Intervals
@@ -158,6 +158,10 @@ def warn_of_helium(
                         f"At z = {source:.4g}, much of the light in the band "
                         f"{responses[band].curve.name!r} is below a rest 504 Å, where "
                         "helium absorbs. The model has no helium, so that flux is an "
-                        "upper limit. Use 'calibrated2027', or add extra=[Helium()]."
+                        "upper limit. ",
+                        Remedy(
+                            "helium", "Use 'calibrated2027', or add extra=[Helium()]"
+                        ),
+                        ".",
                     )
                     return

@@ -86,6 +86,8 @@ def check_coverage(
     """
     if not z.size:
         return
+    blue, red = responses.blue / (1 + z.max()), responses.red / (1 + z.min())
+    spectra = [s for s in spectra if s.gaps or s.wave[0] > blue or s.wave[-1] < red]
     if not mean and (gas.absorbers is not None or gas.random_terms):
         gas = gas._replace(terms=[*gas.terms, _NO_CONTINUUM])
     alike: dict[tuple[object, ...], list[Curve]] = {}

@@ -199,7 +199,7 @@ class BandIntegrator:
                 self.wave[columns], self.responses, self.layers, source
             )
             rows = left[members]
-            for some in np.split(rows, rows.size if len(spectra) > 1 else 1):
+            for some in rows.reshape(rows.size if len(spectra) > 1 else 1, -1):
                 row = spectra[some] if len(spectra) > 1 else spectra
                 sums, intrinsic = weights.band_sums(row * self.scale[columns])
                 flux[0][:, some], flux[1][:, some] = (

@@ -36,7 +36,7 @@ def no_sightlines(z: np.ndarray) -> DrawnSightlines:
 
 def check_size(z: Any, n: int, fluxes: int, advice: str | Remedy) -> None:
     """Refuse so many `fluxes` for each of `n` sources at a user's `z`, if too many."""
-    if isinstance(z, list | tuple | range) or getattr(z, "ndim", 0):
+    if isinstance(z, list | tuple | range) or bool(getattr(z, "ndim", 0)):
         # A catalogue also holds its magnitudes with no IGM, and sorts its redshifts.
         check_limit("max_array_size", n * 2.0 * fluxes, "magnitudes", advice, 6.0 * n)
     else:

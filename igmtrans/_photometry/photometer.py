@@ -140,19 +140,6 @@ class BasePhotometer(ABC, Generic[Result]):
         return self._filters.record(self._spectrum_records[spectrum], igm, *models)
 
     @property
-    def _integrator(self) -> Any:
-        from types import SimpleNamespace
-
-        f = self._filters
-        return SimpleNamespace(
-            spectra=self._curves, bands=f.curves, responses=f.responses
-        )
-
-    @property
-    def _zero_points(self) -> np.ndarray:
-        return self._filters.zero_points
-
-    @property
     def bands(self) -> Mapping[str, SpectralElement]:
         """The synphot bandpasses, by label."""
         return MappingProxyType(self._filters.bands)

@@ -18,13 +18,14 @@ import numpy as np
 from .._absorbers.draw import Draw
 from .._layers.factor import Factor
 from .._layers.intervals import FAINT, GAUSS_PLACES, ROOT_3, points_of
-from .._numerics import ranges
+from .._numerics import groups, ranges
 from .responses import SHIFTS, SPAN, BinnedResponse, Responses
 from .span import NODES, Span, between_nodes, mixed
 
 # The bins' errors may add in quadrature to this share of a band's flux. Each is a
 # bound, and their signs are random.
 _TOLERANCE = 3e-4
+_EXACT_AT_ONCE = 2**12
 
 
 class RowBlock:
@@ -75,9 +76,17 @@ class RowBlock:
             flux[:, i], rows, bins = self._in_band(band, fits, variance, steps)
             left_out.append((np.full(rows.size, i), rows, band.bins.start + bins))
         bands, rows, bins = np.hstack(left_out)
-        exact, error = self._exact(bands, rows, bins, spectra)
-        flux += exact
-        return flux, (error > _allowed(flux)[0]).any(axis=0)
+        # A host's lines give a bin hundreds of intervals, so take a few bins at a time.
+        sizes = np.cumsum(np.diff(self._span.starts)[bins]) // _EXACT_AT_ONCE
+        exact = np.empty((3, bins.size))
+        for _, some in groups(sizes):
+            exact[:, some] = self._exact(bands[some], rows[some], bins[some], spectra)
+        entry, shape = bands * flux.shape[2] + rows, flux.shape[1:]
+        exact = np.reshape(
+            [np.bincount(entry, x, flux[0].size) for x in exact], (3, *shape)
+        )
+        flux += exact[:2]
+        return flux, (exact[2] > _allowed(flux)[0]).any(axis=0)
 
     def _binned(
         self, spectra: np.ndarray, kept: dict[Span, np.ndarray] | None
@@ -162,22 +171,22 @@ class RowBlock:
 
     def _exact(
         self, band: np.ndarray, row: np.ndarray, bins: np.ndarray, spectra: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return `integrals` over only the listed `bins` of each `band` and `row`.
+    ) -> np.ndarray:
+        """Return the two `integrals` over each listed bin of a band and row, and a bound.
 
-        Also return, by band and row, a bound on the error where a factor and the
-        response both bend within one interval.
+        That is on the error where a factor and the response both bend within one
+        interval. The shape is (3, listed).
         """
-        span, shape = self._span, (len(self._responses), self._stretch.size)
-        if not band.size:
-            return np.zeros((2, *shape)), np.zeros(shape)
-        # From here on, the lists have an entry for each fine interval of those bins.
-        counts = np.diff(span.starts)[bins]
-        interval = ranges(span.starts[bins], counts)
-        band, row = band.repeat(counts), row.repeat(counts)
-        which, edges = self._split(row, interval)
-        band, row, interval = band[which], row[which], interval[which]
-        entry = band * shape[1] + row
+        span, size = self._span, bins.size
+        # From here on, the lists have an entry for each part of those bins.
+        counts = span.starts[bins + 1] - span.starts[bins]
+        listed, interval = (
+            np.arange(size).repeat(counts),
+            ranges(span.starts[bins], counts),
+        )
+        which, edges = self._split(row[listed], interval)
+        listed, interval = listed[which], interval[which]
+        band, row = band[listed], row[listed]
         stretch, widths = self._stretch[row], edges[1] - edges[0]
         weights = (
             self._responses.integrals.weights(band, (edges * stretch))[:, 0] / stretch
@@ -196,19 +205,18 @@ class RowBlock:
         if self._pieces is not None:
             transmission *= self._pieces.at(row, points)
 
-        def total(values: np.ndarray) -> np.ndarray:
-            return np.bincount(entry, values, np.prod(shape)).reshape(shape)
-
-        flux = weights * photons
-        flux = [total(x[0] + x[1]) for x in (flux * transmission, flux)]
+        flux, found = weights * photons, np.zeros((3, size))
+        for i, product in enumerate((flux * transmission, flux)):
+            found[i] = np.bincount(listed, product[0] + product[1])
         if self._transmission is None:
-            return np.array(flux), np.zeros(shape)
+            return found
         beside = (first + np.array([[-1], [2]])).clip(0, span.coarse.points.size - 1)
         swing = np.ptp([*values, *self._transmission[row, beside]], axis=0)
         ends = self._responses.integrals.at(band, edges * stretch) * widths
         fitted = weights.sum(axis=0) + ROOT_3 * (weights - weights[::-1])
         bend = abs(ends - fitted).max(axis=0)
-        return np.array(flux), total(abs(photons).max(axis=0) * bend * swing / 4)
+        found[2] = np.bincount(listed, abs(photons).max(axis=0) * bend * swing / 4)
+        return found
 
     def _split(
         self, row: np.ndarray, interval: np.ndarray

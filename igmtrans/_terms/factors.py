@@ -191,15 +191,19 @@ class ForegroundFactor(Factor):
 
     def cuts(self, low: float, high: float, z: float) -> np.ndarray:
         """Return cuts at all the rest wavelengths that its lines may cross."""
-        return log_grid(low, high, 4 * STEP)
+        return log_grid(low, high, 12 * STEP)
 
     def fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its fits, which are 1 for a source in front of it."""
         z, which = np.unique(np.broadcast_to(z, len(others)), return_inverse=True)
-        weights = self._curve.weights(0, np.outer(intervals.edges, 1 + z))
-        fits = weights.T.reshape(z.size, -1) / np.outer(1 + z, intervals.weights)
+        fits = np.empty((z.size, intervals.points.size), others.dtype)
+        for rows in blocks(z.size, BLOCK / 16 / intervals.edges.size):
+            stretch = 1 + z[rows]
+            weights = self._curve.weights(0, np.outer(intervals.edges, stretch))
+            weights *= 2 / np.outer(intervals.widths, stretch)
+            fits[rows, ::2], fits[rows, 1::2] = weights[0].T, weights[1].T
         if z[0] < self._z:
             # The absorber gives its own warning that it lies behind the source.
             self._absorber._mean_depth(intervals.points[:1], z[0])

@@ -15,6 +15,7 @@ from .. import _checks
 from .._errors import warn
 from .._layers.base import Layer, Transmission
 from .._layers.factor import Factor
+from .._layers.intervals import parabola_shares
 from .._layers.mean_factor import MeanFactor
 from .._numerics import Curve, blocks
 from .._random import stride, substream, uniform
@@ -35,6 +36,9 @@ _POINTS, _SAMPLING_ERROR = (2**11, 2**14, 2**17), 7e-4
 _WIDEST, _TOLERANCE, _NARROWEST = 2.0**-4, 4e-4, 1e-10
 # A few sightlines are searched for features, with this step in ln(wavelength).
 _SEARCHED, _SEARCH_STEP, _FEATURE = 7, 2.0**-12, 1e-3
+# A catalogue's means are found at this step in ln(1 + z), about 600 km/s. Their
+# sampling and interpolation make them scatter by the second number.
+_NODE_STEP, _NOISE = 2.0**-9, 1e-3
 
 
 @register
@@ -335,7 +339,30 @@ class AveragedTerm(Layer):
         return self._term._breaks(z)
 
     def _mean_factor(self, blue: float, red: float) -> Factor:
-        return MeanFactor(self._mean_depth, self._breaks, self._anywhere, _TOLERANCE)
+        ends = np.array([0.9 * blue, 1.1 * red])
+
+        @lru_cache(256)
+        def at_node(node: int) -> Curve:
+            return self._means(np.expm1(node * _NODE_STEP)).curve(ends, is_range=True)
+
+        def depth(wave: np.ndarray, z: float) -> np.ndarray:
+            """Return the depth from the nodes, where it is smooth at an observed λ."""
+            position = np.log1p(z) / _NODE_STEP
+            if abs(position - (middle := round(position))) < 1e-6:
+                return -np.log(at_node(middle).at(wave))
+            start, middle = max(middle - 2, 0), max(middle, 1)
+            table = np.array([at_node(start + i).at(wave) for i in range(5)])
+            shares = parabola_shares(np.array([position - middle]))[0]
+            tau = -np.log(np.clip(shares @ table[middle - start - 1 :][:3], 1e-300, 1))
+            error = abs(np.diff(table, 3, axis=0)).max(axis=0) / 4
+            if (rough := np.flatnonzero(error > _NOISE)).size:
+                rough = rough[error[rough] * self._others(wave[rough], z) > _NOISE]
+            if rough.size:
+                tau[rough] = self._mean_depth(wave[rough], z)
+            return tau
+
+        # Where the mean is not smooth at a rest wavelength, `depth` has a second try.
+        return MeanFactor(depth, self._breaks, self._anywhere, _NODE_STEP, _NOISE)
 
 
 def _at(transmission: Transmission, z: float, wave: np.ndarray) -> np.ndarray:
@@ -440,12 +467,12 @@ class RandomTermMean:
                 break
             # Each eighth of the points is spread evenly too, and shows the error.
             sums = np.zeros((8, rough.size))
-            for i, total in enumerate(sums):
-                rows = slice(i * n // 8, (i + 1) * n // 8)
-                part = {key: values[rows] for key, values in self._sample(n).items()}
-                for _, tau in self._term._depths(wave[rough], self._z, part):
-                    # Exponentials that underflow are slow.
-                    total += np.exp(-np.minimum(tau, 690)).sum(axis=0)
+            for rows, tau in self._term._depths(wave[rough], self._z, self._sample(n)):
+                eighth = np.arange(rows.start, rows.stop) * 8 // n
+                starts = np.flatnonzero(np.diff(eighth, prepend=-1))
+                # Exponentials that underflow are slow.
+                values = np.exp(-np.minimum(tau, 690))
+                sums[eighth[starts]] += np.add.reduceat(values, starts)
             mean[rough] = sums.sum(axis=0) / n
             error[rough] = sums.std(axis=0) * np.sqrt(8) / n
             if (rough := rough[error[rough] > _SAMPLING_ERROR]).size:

@@ -21,11 +21,9 @@ from .._config import check_limit
 from .._errors import warn
 from .._forest.base import resolving_step
 from .._forest.broadband import NARROWEST
-from .._forest.factors import BinsFactor
 from .._forest.lattice import bin_edges
 from .._hydrogen import LIGHT_SPEED, LIMIT, WAVELENGTHS
 from .._layers.base import Layer
-from .._layers.factor import Factor
 from .._layers.quadrature import STEP, refine
 from .._numerics import log_grid
 from .._sightlines.containers import SightlineBase
@@ -103,12 +101,6 @@ class Gas(NamedTuple):
         unnamed = [part for part in (self.absorbers, *self.terms) if part is not None]
         numbered = {str(i): layer for i, layer in enumerate(unnamed)}
         return {**numbered, **labelled(self.random_terms)}
-
-    def factor_of(self, label: str, layer: Layer) -> Factor | None:
-        """Return one layer's transmission on single sightlines, if that differs."""
-        if layer is self.absorbers and self.is_broadband:
-            return BinsFactor(self.absorbers)
-        return layer._factor(label)
 
     def depth(self, wave: np.ndarray, z: np.ndarray, mean: bool) -> np.ndarray:
         """Return the optical depth by source and wavelength, for 1-D `z` and `wave`.

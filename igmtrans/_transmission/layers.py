@@ -94,7 +94,7 @@ class Layers:
         for label, layer in gas.layers.items():
             if self._factors and layer is gas.absorbers:
                 continue
-            factor = None if mean else gas.factor_of(label, layer)
+            factor = None if mean else layer._factor(label)
             if factor is None or factor.is_relative:
                 shared.append(layer._quick_mean(others))
             if factor is not None:

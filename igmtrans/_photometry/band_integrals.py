@@ -1,3 +1,0 @@
-"""Where the plots still look for `Curve`."""
-
-from .._numerics import Curve as Curve
