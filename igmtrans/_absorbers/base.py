@@ -4,33 +4,19 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import replace
-from enum import Enum, auto
 from typing import ClassVar
 
 import numpy as np
 
 from .._layers.base import Layer
+from .._layers.draw import ROUNDED_LIMIT, Draw
 from .._layers.factor import Factor
 from .._values import register
-from .draw import ROUNDED_LIMIT, Draw
 from .systems import SystemsFactor
 
 # The kinds of gas that a population or a mean term can stand for.
 FOREST, THIN_GAS, THICK_GAS = "forest", "thin gas", "Lyman limit systems"
 ALL_GAS = frozenset({FOREST, THIN_GAS, THICK_GAS})
-
-
-class Kind(Enum):
-    """What a model's sightlines hold, which decides how their light is computed."""
-
-    # No absorbers: mean terms alone.
-    MEAN = auto()
-    # Lyman limit systems, which absorb in the continuum and have no lines.
-    SYSTEMS = auto()
-    # Every absorber, with its Voigt lines.
-    RESOLVED = auto()
-    # The thick absorbers, and the thin gas as random numbers in velocity bins.
-    BROADBAND = auto()
 
 
 @register
@@ -61,7 +47,8 @@ class Absorbers(Layer):
     gas_included: ClassVar[frozenset[str]] = frozenset()
     lyman_limit: ClassVar[float] = ROUNDED_LIMIT
     continuum_power: ClassVar[float] = 3.0
-    _kind: ClassVar[Kind] = Kind.SYSTEMS
+    # Whether a sightline lists its strong absorbers, and has the rest in velocity bins.
+    _is_broadband: ClassVar[bool] = False
 
     def _validate(self) -> None:
         """Refuse parameters that a user's subclass has set wrongly."""

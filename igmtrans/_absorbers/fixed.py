@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import warn
+from .._layers.draw import Draw, checked_power
 from .._values import register
 from .base import Absorbers
-from .draw import Draw, checked_power
 
 # The depth of 2e20 cm^-2, from which a system has a damped Ly-alpha line.
 _DAMPED = 1260

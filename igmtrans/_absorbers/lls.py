@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from .. import _checks, _papers
 from .._checks import call_checked, parameter, redshifts
+from .._layers.draw import Draw, checked_power
 from .._numerics import gauss
 from .._random import uniform
 from .._snapshot import overrides
 from .._values import register
 from .base import THICK_GAS, Absorbers
-from .draw import Draw, checked_power
 from .lls_moments import continuum_covariance, continuum_depth
 from .poisson import (
     Function,

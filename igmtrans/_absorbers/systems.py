@@ -15,11 +15,11 @@ import numpy as np
 from scipy.sparse import bsr_array
 
 from .._hydrogen import raised
+from .._layers.draw import ROUNDED_LIMIT, Draw, running_sums
 from .._layers.factor import BandFlux, BandSums, Factor
 from .._layers.intervals import ROOT_3, Intervals, at_gauss_points, points_of
 from .._layers.quadrature import STEP
 from .._numerics import Locator, blocks, log_grid, offsets_of
-from .draw import ROUNDED_LIMIT, Draw, running_sums
 
 # Errors allowed, as shares of the flux below the Lyman limit and of the flux above it.
 _OF_CONTINUUM, _OF_REST = 1e-8, 1e-5

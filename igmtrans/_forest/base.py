@@ -17,8 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._absorbers.base import ALL_GAS, Absorbers, Kind
-from .._absorbers.draw import Draw, checked_power
+from .._absorbers.base import ALL_GAS, Absorbers
 from .._checks import call_checked
 from .._errors import warn
 from .._hydrogen import (
@@ -28,6 +27,7 @@ from .._hydrogen import (
     LIMIT_CROSS_SECTION,
     WAVELENGTHS,
 )
+from .._layers.draw import Draw, checked_power
 from .._snapshot import Snapshot, overrides
 from .._values import describe, register
 from .binned import BinnedForest, binned_forest_of
@@ -113,7 +113,6 @@ class ResolvedForest(Absorbers):
     0.30
     """
 
-    _kind = Kind.RESOLVED
     is_resolved = True
     gas_included = ALL_GAS
     lyman_limit = LIMIT

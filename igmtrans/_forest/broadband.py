@@ -22,9 +22,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._absorbers.base import ALL_GAS, Absorbers, Kind
-from .._absorbers.draw import Draw, concatenate, for_each
+from .._absorbers.base import ALL_GAS, Absorbers
 from .._hydrogen import LIGHT_SPEED, LIMIT
+from .._layers.draw import Draw, concatenate, for_each
 from .._layers.factor import Factor
 from .._numerics import blocks
 from .._values import references_of, register
@@ -76,7 +76,7 @@ class BroadbandForest(Absorbers):
 
     forest: ResolvedForest
 
-    _kind = Kind.BROADBAND
+    _is_broadband = True
     gas_included = ALL_GAS
     lyman_limit = LIMIT
 

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._absorbers.draw import DEEPEST, Draw, edges_of, running_sums, sums_onward
 from .._hydrogen import CONTINUUM_EDGE, LIMIT, raised
+from .._layers.draw import DEEPEST, Draw, edges_of, running_sums, sums_onward
 from .._numerics import Locator, blocks
 from .voigt_mesh import ForestLines
 

@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._absorbers.draw import Draw
 from .._config import check_limit
 from .._hydrogen import LIMIT
+from .._layers.draw import Draw
 from .._layers.factor import Factor
 from .._layers.intervals import Intervals
 from .._layers.quadrature import STEP

@@ -21,7 +21,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._absorbers.draw import Draw, for_each
+from .._layers.draw import Draw, for_each
 from .._numerics import accumulate_rows, blocks, offsets_of
 from .._random import random_bytes, substream
 from . import thin_gas

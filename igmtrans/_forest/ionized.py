@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._absorbers.base import Absorbers
-from .._absorbers.draw import Draw
 from .._errors import warn
 from .._hydrogen import CONTINUUM_EDGE, WAVELENGTHS
+from .._layers.draw import Draw
 from .._numerics import groups
 from .._snapshot import Snapshot, overrides
 from . import zone_mean

@@ -12,12 +12,12 @@ import astropy.units as u
 import numpy as np
 
 from .. import _papers
-from .._absorbers.draw import Draw, overlay
 from .._absorbers.lls import slope
 from .._absorbers.lls_moments import continuum_depth
 from .._absorbers.poisson import BrokenPowerLaw, RedshiftPowerLaw, draw_redshifts
 from .._checks import parameter, quantity
 from .._hydrogen import LIGHT_SPEED, LIMIT, LIMIT_CROSS_SECTION
+from .._layers.draw import Draw, overlay
 from .._numerics import gauss
 from .._random import substream, uniform
 from .._snapshot import overrides

@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._absorbers.draw import Draw, concatenate, for_each, overlay
 from .._absorbers.poisson import poisson_points
 from .._hydrogen import LIMIT_CROSS_SECTION
+from .._layers.draw import Draw, concatenate, for_each, overlay
 from .._numerics import accumulate_rows, groups, offsets_of
 from .._random import stride, substream, uniform
 from .lattice import LazyTable, position_of, redshift_at

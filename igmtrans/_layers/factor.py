@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._absorbers.draw import Draw
 from .._numerics import blocks
+from .draw import Draw
 from .intervals import Intervals
 
 Table = TypeVar("Table")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._absorbers.draw import Draw
 from .._numerics import groups
+from .draw import Draw
 from .factor import Factor
 from .intervals import (
     FAINT,

@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 from synphot import SpectralElement
 
 from .. import _checks
-from .._absorbers.draw import Draw
 from .._arrays import check_aligned, same_unit, unit_of
 from .._config import check_limit
 from .._errors import Argument, Remedy, warn
+from .._layers.draw import Draw
 from .._numerics import Curve, blocks, log_grid
 from .._parallel import Progress, Runner
 from .._readers.reading import require_one_of

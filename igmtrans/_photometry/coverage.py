@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._absorbers.draw import ROUNDED_LIMIT
 from .._errors import Argument, Part, worded
+from .._layers.draw import ROUNDED_LIMIT
 from .._layers.intervals import FAINT
 from .._numerics import SLACK, Curve, blocks
 from .._terms.base import MeanTerm

@@ -12,8 +12,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from .._absorbers.draw import Draw
 from .._forest.lattice import position_of
+from .._layers.draw import Draw
 from .._layers.factor import BLOCK, Factor
 from .._numerics import blocks, groups
 from .._sightlines.sampling import SightlineSource

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._absorbers.draw import Draw
 from .._config import check_limit
 from .._errors import Remedy
+from .._layers.draw import Draw
 from .._layers.factor import BandSums
 from .._numerics import blocks
 from .._parallel import Runner

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._absorbers.draw import Draw
+from .._layers.draw import Draw
 from .._layers.factor import Factor
 from .._layers.intervals import FAINT, GAUSS_PLACES, ROOT_3, points_of
 from .._numerics import groups, ranges
@@ -172,7 +172,7 @@ class RowBlock:
     def _exact(
         self, band: np.ndarray, row: np.ndarray, bins: np.ndarray, spectra: np.ndarray
     ) -> np.ndarray:
-        """Return the two `integrals` over each listed bin of a band and row, and a bound.
+        """Return the two `integrals` in each listed bin, band and row, and a bound.
 
         That is on the error where a factor and the response both bend within one
         interval. The shape is (3, listed).

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._absorbers.base import Absorbers
-from .._absorbers.draw import Draw, concatenate
 from .._absorbers.fixed import FixedAbsorbers
 from .._config import check_limit
 from .._errors import LimitError, Remedy, warn, worded
 from .._hydrogen import LIGHT_SPEED, LIMIT_CROSS_SECTION
+from .._layers.draw import Draw, concatenate
 from .._numerics import blocks
 from .._random import Seed, as_array
 from .origin import HasDistribution, Origin

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _checks
 from .._absorbers.base import Absorbers
-from .._absorbers.draw import Draw
 from .._config import check_limit
+from .._layers.draw import Draw
 from .._random import as_array, resolve_seed, streams
 from .._terms.random_term import RandomTerm, draw_parameters
 

@@ -8,9 +8,9 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _checks
-from .._absorbers.draw import Draw
 from .._absorbers.fixed import checked_absorbers
 from .._errors import Argument, FileFormatError, Remedy, worded
+from .._layers.draw import Draw
 from .._random import as_array
 from .._readers.catalogs import read_java_sightlines
 from .._readers.files import PathLike

@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._absorbers.draw import Draw
 from .._hydrogen import WAVELENGTHS, cross_section
 from .._layers.base import Layer
+from .._layers.draw import Draw
 from .._layers.factor import BLOCK, Factor
 from .._layers.intervals import (
     FAINT,

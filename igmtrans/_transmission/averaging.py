@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._absorbers.draw import Draw
 from .._config import check_limit
 from .._errors import Remedy, warn
 from .._forest.broadband import BroadbandCurves
 from .._forest.curves import AbsorberCurves
+from .._layers.draw import Draw
 from .._layers.factor import Factor
 from .._layers.intervals import Intervals
 from .._numerics import groups

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._absorbers.draw import Draw, edges_of
 from .._config import check_limit
 from .._errors import Remedy
 from .._forest.broadband import BroadbandCurves
 from .._forest.curves import AbsorberCurves
+from .._layers.draw import Draw, edges_of
 from .._numerics import blocks, groups, log_grid
 from .._sightlines.containers import Sightline, SightlineBase
 from .gas import Gas, refine

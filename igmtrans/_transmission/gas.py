@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._absorbers.base import ALL_GAS, FOREST, ROUNDED_LIMIT, Absorbers, Kind
-from .._absorbers.draw import Draw
+from .._absorbers.base import ALL_GAS, FOREST, ROUNDED_LIMIT, Absorbers
 from .._config import check_limit
 from .._errors import warn
 from .._forest.base import resolving_step
@@ -24,6 +23,7 @@ from .._forest.broadband import NARROWEST
 from .._forest.lattice import bin_edges
 from .._hydrogen import LIGHT_SPEED, LIMIT, WAVELENGTHS
 from .._layers.base import Layer
+from .._layers.draw import Draw
 from .._layers.quadrature import STEP, refine
 from .._numerics import log_grid
 from .._sightlines.containers import SightlineBase
@@ -63,21 +63,14 @@ class Gas(NamedTuple):
         return cls(absorbers, mean, _line_step(absorbers), random)
 
     @property
-    def kind(self) -> Kind:
-        """What the sightlines' absorbers are. Random terms may come with any kind."""
-        if self.line_step is not None:  # also a user's own list of lines
-            return Kind.RESOLVED
-        return Kind.MEAN if self.absorbers is None else self.absorbers._kind
-
-    @property
     def is_resolved(self) -> bool:
         """Whether the sightlines list every absorber, each with its Lyman lines."""
-        return self.kind is Kind.RESOLVED
+        return self.line_step is not None  # also a user's own list of lines
 
     @property
     def is_broadband(self) -> bool:
         """Whether the sightlines have a forest, but no single lines."""
-        return self.kind is Kind.BROADBAND
+        return self.absorbers is not None and self.absorbers._is_broadband
 
     @property
     def has_helium(self) -> bool:
@@ -92,7 +85,7 @@ class Gas(NamedTuple):
     @property
     def forest_varies(self) -> bool:
         """Whether the Lyman lines, too, differ from one sightline to the next."""
-        has_lines = self.kind in (Kind.RESOLVED, Kind.BROADBAND)
+        has_lines = self.is_resolved or self.is_broadband
         return has_lines and self.absorbers is not None
 
     @property
@@ -147,9 +140,9 @@ class Gas(NamedTuple):
     def breaks(self, z: float, mean: bool) -> np.ndarray:
         """Return the wavelengths at which the transmission jumps or has a kink."""
         found = [term._breaks(z) for term in (*self.terms, *self.random_terms)]
-        if self.absorbers is not None and (mean or self.kind is Kind.BROADBAND):
+        if self.absorbers is not None and (mean or self.is_broadband):
             found.append(self.absorbers._breaks(z))
-        if self.kind is Kind.BROADBAND and not mean:
+        if self.is_broadband and not mean:
             found.append(bin_edges(z)[::-1])
         return np.concatenate([[ROUNDED_LIMIT * (1 + z)], *found])
 
@@ -192,7 +185,7 @@ class Gas(NamedTuple):
         The request has `widths` in ln(wavelength), which start at `blue`. Where the
         forest is opaque, as it is above z = 6.5, there are no lines to miss.
         """
-        if self.absorbers is None or self.kind is not Kind.BROADBAND:
+        if self.absorbers is None or not self.is_broadband:
             return
         narrow = np.flatnonzero(widths < NARROWEST)
         if not (narrow.size and z.any()):
@@ -224,11 +217,11 @@ class Gas(NamedTuple):
             )
         self._check_random_terms(sightlines)
         draw = sightlines._draw
-        if draw.keys is not None or self.kind is Kind.BROADBAND:
+        if draw.keys is not None or self.is_broadband:
             return self._along_broadband(sightlines)
         if draw.doppler is not None:
             return self._along_resolved(sightlines, draw.doppler)
-        if self.kind is Kind.RESOLVED:
+        if self.is_resolved:
             raise ValueError(
                 "The model is a resolved forest, but these sightlines hold no "
                 f"forest. Draw them with model.sample. {KNOWN_ABSORBER}"
@@ -271,7 +264,7 @@ class Gas(NamedTuple):
     def _along_resolved(self, sightlines: SightlineBase, doppler: np.ndarray) -> "Gas":
         """Return the gas with a step that resolves these `doppler`, in km/s."""
         is_empty = self.absorbers is None and not any(map(_built_in_gas, self.terms))
-        if not (self.kind is Kind.RESOLVED or is_empty):
+        if not (self.is_resolved or is_empty):
             raise ValueError(
                 "These sightlines come from a resolved forest, and the model is not "
                 "one, so gas would be counted twice. Use the model that drew them, or "
@@ -294,9 +287,7 @@ class Gas(NamedTuple):
                 f"with model.sample, or use the model that drew them. {KNOWN_ABSORBER}"
             )
         # Their thin gas is made again from a key, which only the same forest can do.
-        if not (
-            self.kind is Kind.BROADBAND and sightlines._origin.drew(self.absorbers)
-        ):
+        if not (self.is_broadband and sightlines._origin.drew(self.absorbers)):
             raise ValueError(
                 "These sightlines come from a broadband model, and hold only part of "
                 "their gas without it. Use the model that drew them, or one with the "
@@ -310,9 +301,7 @@ NO_GAS = Gas(None, ())
 
 def _line_step(absorbers: Absorbers | None) -> float | None:
     """Return a step in ln(wavelength) that resolves a forest's lines, if it has any."""
-    if absorbers is None or absorbers._kind is not Kind.RESOLVED:
-        return None
-    return absorbers._line_step()
+    return absorbers._line_step() if isinstance(absorbers, Absorbers) else None
 
 
 def check_double_counting(

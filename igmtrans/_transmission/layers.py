@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from .._absorbers.draw import ROUNDED_LIMIT, Draw
 from .._forest.factors import LinesFactor
 from .._layers.base import Layer
+from .._layers.draw import ROUNDED_LIMIT, Draw
 from .._layers.factor import Factor, Product
 from .._layers.quadrature import NEAR_LINES, STEP, refine
 from .._numerics import merged, ranges

@@ -7,8 +7,8 @@ from scipy.special import voigt_profile
 
 import igmtrans as igm
 from igmtrans import _hydrogen
-from igmtrans._absorbers.draw import Draw
 from igmtrans._forest.curves import AbsorberCurves
+from igmtrans._layers.draw import Draw
 
 C = 299792.458
 preset = igm.IGMTransmission.preset

@@ -8,7 +8,6 @@ import numpy as np
 from astropy.table import Table
 
 import igmtrans as igm
-from igmtrans._absorbers.base import Kind
 
 from .measurements import (
     COSMOLOGY,
@@ -140,7 +139,7 @@ def _pooled(values: np.ndarray | list[float]) -> np.ndarray:
 
 def is_resolved(model: igm.IGMTransmission) -> bool:
     """Tell whether a model draws every line of the forest."""
-    return model._gas.kind is Kind.RESOLVED
+    return model._gas.is_resolved
 
 
 def sampled_flux(
