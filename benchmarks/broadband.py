@@ -9,7 +9,7 @@ from plain import PlainLoop, absorbers_of
 
 import igmtrans as igm
 
-MODEL = "calibrated2026"
+MODEL = "calibrated2027"
 UGRI = [f"lsst_{band}" for band in "ugri"]
 UGRIZ = [*UGRI, "lsst_z"]
 LOOP = "the plain loop"

@@ -1,4 +1,4 @@
-"""Benchmarks of the general route. Every turn starts with no tables made."""
+"""Benchmarks of catalogues of spectra. Every turn starts with no tables made."""
 
 import tempfile
 import time
@@ -79,7 +79,7 @@ def own_spectra(n=10**5, few=2000):
     note = error(z, flux, results["mean"], True)
     yield faster(f"{job}, mean IGM; per row", ROW_LOOP, mean / n, theirs / few, 5, note)
     job, note = (
-        f"{job}, ``calibrated2026`` sightlines; per row",
+        f"{job}, ``calibrated2027`` sightlines; per row",
         error(z, flux, results["drawn"], False),
     )
     yield at_most(job, ROW_LOOP, drawn / n, theirs / few, 1, note)
@@ -114,7 +114,7 @@ def spectra_on_disk(n=10**6):
 
 def random_terms(n=10**5, few=2000):
     near = [igm.PatchyWing(0.6), igm.HostAbsorber(21, scatter=0.7)]
-    model = igm.IGMTransmission.preset("calibrated2026", extra=near)
+    model = igm.IGMTransmission.preset("calibrated2027", extra=near)
     bands = [f"nircam_f{band}w" for band in ("090", "115", "150")]
 
     def run():

@@ -84,7 +84,7 @@ def scatter_error(covariance, wave, photons, model):
 
 
 def template_cube():
-    for model in (MODEL, "calibrated2026"):
+    for model in (MODEL, "calibrated2027"):
         yield from cube_and_covariance(model)
 
 

@@ -11,10 +11,13 @@ SMOOTH = igm.IGMTransmission(None)
 
 
 class PlainLoop:
-    """For each sightline: sum depths on a grid, exponentiate, apply band weights."""
+    """For each sightline: sum depths on a grid, exponentiate, apply band weights.
+
+    The cube of the wavelengths is made once, and each system is added to a slice.
+    """
 
     def __init__(self, camera, wave=GRID):
-        self.wave = wave
+        self.wave, self.cubes = wave, wave**3
         self.rest = camera.spectrum.waveset.value
         self.photons = camera.spectrum(self.rest).value
         self.responses = np.array([band(wave).value for band in camera.bands.values()])
@@ -27,8 +30,9 @@ class PlainLoop:
     def k_corrections(self, weights, redshifts, depths):
         tau = np.zeros(self.wave.size)
         for z, depth in zip(redshifts, depths, strict=True):
-            x = self.wave / (912 * (1 + z))
-            tau += np.where(x < 1, depth * x**3, 0)
+            limit = 912 * (1 + z)
+            stop = self.wave.searchsorted(limit)
+            tau[:stop] += depth / limit**3 * self.cubes[:stop]
         with np.errstate(divide="ignore"):
             return -2.5 * np.log10(weights @ np.exp(-tau))
 

@@ -13,12 +13,15 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
     os.environ[f"{library}_NUM_THREADS"] = "1"
 
 import broadband  # noqa: E402
+import calibration  # noqa: E402
 import catalog  # noqa: E402
 import cube  # noqa: E402
 import curves  # noqa: E402
 import escape  # noqa: E402
 import fitting  # noqa: E402
 import photometry  # noqa: E402
+import proximity  # noqa: E402
+import warm  # noqa: E402
 from measure import duration  # noqa: E402
 
 BENCHMARKS = {
@@ -42,6 +45,15 @@ BENCHMARKS = {
         catalog.own_spectra,
         catalog.spectra_on_disk,
         catalog.random_terms,
+        warm.catalog_photometer,
+        warm.mean_behind_a_wing,
+        warm.subclasses,
+        warm.kept_tables,
+        calibration.against_2026,
+        calibration.helium_out_of_reach,
+        calibration.ensemble_colours,
+        proximity.sightlines_with_a_zone,
+        proximity.mean_with_a_zone,
         escape.escape_fractions,
         cube.template_cube,
         cube.cube_growth,
@@ -86,6 +98,20 @@ MANUAL = [
         1e5,
     ),
     (
+        "catalog_photometer",
+        "64 rows",
+        "64 such sources, once a ``CatalogPhotometer`` is set up",
+        "A loop over rows, with no IGM",
+        64,
+    ),
+    (
+        "catalog_photometer",
+        "matrix",
+        "Its ``matrix`` at a new redshift, times a spectrum",
+        "One row of that loop",
+        1,
+    ),
+    (
         "random_terms",
         "patchy",
         "100,000 sightlines with patchy wings and hosts at z = 8, in three bands",
@@ -108,7 +134,7 @@ MANUAL = [
     ),
     (
         "template_cube",
-        "bands, calibrated2026",
+        "bands, calibrated2027",
         "Fluxes of 1,000 templates at 300 redshifts, in ten bands",
         "A matrix product, given the mean IGM",
         1,

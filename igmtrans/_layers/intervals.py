@@ -186,7 +186,7 @@ class CurveIntegrals:
             middles.append(sum(len(table[0]) for table in tables) + middle)
             tables.append([past, values, np.append(np.diff(values) / steps, 0), *sums])
         self._middle, self._whole = np.array(middles), np.transpose(wholes)
-        self._table = np.hstack(tables)
+        self._table = np.ascontiguousarray(np.hstack(tables).T)
         self._blue, red = np.transpose([curve.ends for curve in curves])
         self._width = red - self._blue
         # The curves are laid end to end, so that one search serves them all.
@@ -202,16 +202,20 @@ class CurveIntegrals:
         node -= 1
         return offset, past, node
 
+    def _rows(self, node: np.ndarray) -> np.ndarray:
+        """Return the table's five columns at each node."""
+        rows = self._table.take(node.ravel(), axis=0)
+        return rows.T.reshape(5, *node.shape)
+
     def _between(self, which: Any, edges: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return λ - λ_blue at `edges`, and the two integrals between them."""
         offset, past, node = self._place(which, edges)
-        start, value, rise, area, moment = (row.take(node) for row in self._table)
+        start, value, rise, area, moment = self._rows(node)
         past -= start
-        rise *= past
-        added = (value + 0.5 * rise) * past
-        area += added
-        moment += added * start
-        moment += (0.5 * value + rise * (1 / 3)) * (past * past)
+        value, rise = value * past, rise * (past * past)
+        added = value + 0.5 * rise
+        area = area + added
+        moment = moment + added * start + (0.5 * value + rise * (1 / 3)) * past
         area, moment = area[1:] - area[:-1], moment[1:] - moment[:-1]
         is_red = node >= self._middle[which]
         crossing = np.nonzero(is_red[1:] > is_red[:-1])
@@ -244,5 +248,5 @@ class CurveIntegrals:
     def at(self, which: Any, wave: np.ndarray) -> np.ndarray:
         """Return the curves `which` at wavelengths in Å."""
         offset, past, node = self._place(which, wave)
-        start, value, rise = (row.take(node) for row in self._table[:3])
+        start, value, rise, _, _ = self._rows(node)
         return (value + rise * (past - start)) * (offset == past)

@@ -311,19 +311,19 @@ class CatalogPhotometer:
         layers = Layers(gas, mean=n is None)
         self._check_light(source.reshape(1), gas, layers.mean)
         weights = BandWeights(self._columns.wave, responses, layers, float(source))
+        dimming = 10 ** (-0.4 * self._filters.distance_modulus(source)) / NANOJANSKY
+        scale = dimming * self._columns.scale(self._unit)
         if n is None:
             gas.warn_if_invalid(source)
-            matrix = weights.matrix()
-        else:
-            request = Request.of(gas.absorbers, source, n, rng, gas.random_terms)
-            size = float(len(request)) * len(responses) * self._columns.wave.size
-            check_limit("max_array_size", size, "weights", "Take fewer sightlines")
-            if gas.is_broadband:
-                warn_if_unresolved(responses, source.reshape(1), Lines.none())
-            matrix = weights.matrices(request, responses.blue)
-        dimming = 10 ** (-0.4 * self._filters.distance_modulus(source)) / NANOJANSKY
-        matrix *= dimming * self._columns.scale(self._unit)
-        return self._columns.from_nodes(matrix)
+            return self._columns.from_nodes(weights.matrix() * scale)
+        request = Request.of(gas.absorbers, source, n, rng, gas.random_terms)
+        size = float(len(request)) * len(responses) * scale.size
+        check_limit("max_array_size", size, "weights", "Take fewer sightlines")
+        if layers.factor.is_relative:
+            warn_if_unresolved(responses, source.reshape(1), Lines.none())
+        return self._columns.from_nodes(
+            weights.matrices(request, responses.blue, scale)
+        )
 
     def _table(self, flux: Any, z: Any, n: Any) -> FluxTable:
         """Return the checked `flux`, if it goes with a user's `z` and `n`."""

@@ -107,7 +107,7 @@ class BandIntegrator:
             # 1. Draw the sightlines, as far to the blue as any band reaches.
             draw = self.layers.draw(sightlines.rows(order[drawn]), self.responses.blue)
             position = position_of(z[order[drawn]]) / SPAN
-            for number, part in self._blocks(position):
+            for number, part in self._blocks(position, are_shared):
                 rows, own, block = order[drawn][part], draw.rows(part), None
                 columns = slice(None)
                 if self._factor.shares_grid:
@@ -142,7 +142,9 @@ class BandIntegrator:
             self._spans[number] = span
         return span
 
-    def _blocks(self, position: np.ndarray) -> list[tuple[int, slice]]:
+    def _blocks(
+        self, position: np.ndarray, are_shared: bool
+    ) -> list[tuple[int, slice]]:
         """Cut ascending positions into blocks that lie in one span and in cache."""
         found = []
         for number, members in groups(np.floor(position)):
@@ -152,6 +154,8 @@ class BandIntegrator:
                 size = min(
                     BLOCK / span.bins.widths.size, 8 * BLOCK / span.fine.points.size
                 )
+                if are_shared and self._factor.has_pieces:  # no fine points are used
+                    size = 4 * BLOCK / span.bins.widths.size
             for part in blocks(members.size, max(size, 8)):
                 start = int(members[0])
                 found.append(
@@ -220,7 +224,7 @@ class BandIntegrator:
         bad = np.broadcast_to(bad, (z.size, wave.size))
         # A run of bad values spoils the spectrum from the node before to the one after.
         row, node = np.nonzero(np.diff(bad, prepend=False, append=False))
-        ends = np.clip(node.reshape(-1, 2).T - [[1], [0]], 0, wave.size - 1)
+        ends = np.array([node[::2] - 1, node[1::2]]).clip(0, wave.size - 1)
         spoiled = wave[ends] * (1 + z[row[::2]])
         responds = np.zeros((len(self.responses), z.size), bool)
         for band, found in enumerate(responds):

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._layers.draw import Draw
 from .._layers.factor import Factor
-from .._layers.intervals import FAINT, GAUSS_PLACES, ROOT_3, points_of
+from .._layers.intervals import FAINT, GAUSS_PLACES, NEGLIGIBLE, ROOT_3, points_of
 from .._numerics import groups, ranges
 from .responses import SHIFTS, SPAN, BinnedResponse, Responses
 from .span import NODES, Span, between_nodes, mixed
@@ -124,7 +124,7 @@ class RowBlock:
             return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
         row, rest, size = self._pieces.jumps
         bins = self._span.bins.edges.searchsorted(rest) - 1
-        seen = (bins >= 0) & (bins < variance.shape[1]) & (size > 0)
+        seen = (bins >= 0) & (bins < variance.shape[1]) & (size > NEGLIGIBLE)
         row, bins = row[seen], bins[seen]
         blue, red = fits[row, 2 * bins], fits[row, 2 * bins + 1]
         square = size[seen] ** 2 * (2 * (blue**2 + red**2) + variance[row, bins])
@@ -162,7 +162,8 @@ class RowBlock:
                 response[row, 2 * bins] ** 2 + response[row, 2 * bins + 1] ** 2
             ) / 2
             matters = square[seen] * (power + residual[row, bins]) > allowed[0, row]
-            left_out = np.union1d(left_out, (row * count + bins)[matters])
+            left_out = np.sort(np.append(left_out, (row * count + bins)[matters]))
+            left_out = left_out[np.diff(left_out, prepend=-1) > 0]
         if left_out.size:
             # Sum again without those bins: subtracting them would lose precision.
             response.ravel()[points_of(left_out)] = 0

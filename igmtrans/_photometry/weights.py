@@ -119,16 +119,20 @@ class BandWeights:
             found.append(csr_array((weights.ravel(), where), (count, self._size)))
         return found
 
-    def matrices(self, sightlines: SightlineSource, blue: float) -> np.ndarray:
+    def matrices(
+        self, sightlines: SightlineSource, blue: float, scale: np.ndarray
+    ) -> np.ndarray:
         """Return `matrix` behind each sightline, as (sightlines, bands, nodes).
 
-        `blue` is the shortest observed wavelength of any band, in Å.
+        `blue` is the shortest observed wavelength of any band, in Å. Each node's
+        weights are multiplied by its `scale`.
         """
         factor, intervals = self._layers.factor, self.intervals
         # The segment -1, in which the factor is 1, becomes the first.
         segments = factor.segments(intervals) + 1
         count = int(segments.max()) + 1
         matrix = hstack(self.by_segment(segments, count), "csr").T.tocsr()
+        matrix.data *= np.tile(scale, self._first.size).repeat(np.diff(matrix.indptr))
         result = np.empty((len(sightlines), matrix.shape[0]))
         for part in blocks(len(sightlines), 8 * BLOCK / (1000 + sightlines.mean_count)):
             draw = self._layers.draw(sightlines.rows(part), blue)
@@ -136,9 +140,7 @@ class BandWeights:
             for rows, values in found:
                 values = np.vstack([np.ones(values.shape[1]), values[: count - 1]])
                 result[part][rows] = (matrix @ values).T
-        return np.maximum(result, 0, out=result).reshape(
-            -1, self._first.size, self._size
-        )
+        return result.reshape(-1, self._first.size, self._size)
 
     def _band_fluxes(self, photons: np.ndarray) -> tuple[list[BandFlux], np.ndarray]:
         """Return each band's flux by point, and the whole with no gas."""
