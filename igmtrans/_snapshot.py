@@ -30,7 +30,18 @@ import numpy as np
 from ._cosmology import is_cosmology
 from ._values import is_ours
 
-_IMMUTABLE = (type(None), int, float, complex, str, bytes, np.generic, u.UnitBase)
+# Not np.generic: a row of a structured array is one, and changes with the array.
+_IMMUTABLE = (
+    type(None),
+    int,
+    float,
+    complex,
+    str,
+    bytes,
+    np.number,
+    np.bool_,
+    u.UnitBase,
+)
 # Their functions are taken to depend on their arguments alone.
 _LIBRARIES = {"igmtrans", "numpy", "scipy", "astropy", "math", "abc", "builtins"}
 # Code that uses one of these names may read a file, a generator or any variable.
@@ -115,7 +126,10 @@ class Snapshot:
             own = [base for base in value.__mro__ if not _is_library_class(base)]
             self.code += own
             return all(self._add_attributes(base, _is_machinery) for base in own)
-        if isinstance(value, np.ufunc | MemberDescriptorType) or is_cosmology(value):
+        if isinstance(value, np.ufunc):
+            # np.frompyfunc hides a user's function in a ufunc of Python objects.
+            return not all(loop.endswith("O") for loop in value.types)
+        if isinstance(value, MemberDescriptorType) or is_cosmology(value):
             return True
         return hasattr(value, "_is_cache") and self._add_model(value)
 
@@ -201,7 +215,8 @@ def _is_library_class(kind: type) -> bool:
 
 def _is_machinery(name: str) -> bool:
     """Tell the attributes that Python and dataclasses put on a class."""
-    return name.startswith(("__", "_abc_")) and not name.startswith("__getattr")
+    is_users = name.startswith(("__getattr", "__getitem__", "__call__"))
+    return name.startswith(("__", "_abc_")) and not is_users
 
 
 def _is_read_only(value: Any) -> bool:

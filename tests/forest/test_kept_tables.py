@@ -16,14 +16,15 @@ from igmtrans._snapshot import Snapshot
 
 SCALE, SETTINGS, ARRAY, SPEED = 1.0, {"scale": [1.0]}, np.ones(2), [1.0] * u.km / u.s
 OBJECT, SPLINE = SimpleNamespace(scale=1.0), CubicSpline([0, 1], [1.0, 1.0])
-HERE = sys.modules[__name__]
+HERE, RECORDS = sys.modules[__name__], np.ones(1, [("scale", float)])
+ROW = RECORDS[0]
 
 
 def helper():
     return SCALE
 
 
-WRAPPED = partial(helper)
+WRAPPED, UFUNC = partial(helper), np.frompyfunc(lambda _: SCALE, 1, 1)
 
 
 def with_default(scale=SETTINGS):
@@ -37,6 +38,9 @@ class Empty(igm.Calibrated2026):
 
 class Scaled(igm.ResolvedForest):
     size = 1.0
+
+    def __call__(self):
+        return SCALE
 
     def scale(self):
         return self.size
@@ -62,6 +66,9 @@ WAYS = {
     "own module": (lambda _: HERE.SCALE, set_global),
     "by name": (lambda _: globals()["SCALE"], set_global),
     "wrapped": (lambda _: WRAPPED(), set_global),
+    "ufunc": (lambda _: UFUNC(0), set_global),
+    "called": (lambda forest: forest(), set_global),
+    "row": (lambda _: ROW["scale"], lambda patch, x: RECORDS.fill(2)),
     "dict": (lambda _: SETTINGS["scale"][0], set_item),
     "default": (lambda _: with_default(), set_item),
     "array": (lambda _: ARRAY[0], lambda patch, x: ARRAY.fill(2)),
