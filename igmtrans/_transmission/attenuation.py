@@ -4,7 +4,7 @@ import re
 import sys
 from contextlib import suppress
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -18,6 +18,8 @@ from .._errors import warn
 from .._numerics import SLACK, blocks, log_grid
 from .._sightlines.containers import Sightline, Sightlines
 from .averaging import average, check_widths
+from .curves import Wavelengths, extinction_curve
+from .gas import Gas
 from .pixels import (
     FWHM_IN_SIGMAS,
     ResolvingPower,
@@ -30,9 +32,6 @@ from .pixels import (
     to_linear,
 )
 from .smoothing import Kernels, divide
-
-if TYPE_CHECKING:
-    from .model import IGMTransmission
 
 # The power of the transmission by which each kind of astropy uncertainty scales.
 _UNCERTAINTY_POWERS = {"std": 1, "var": 2, "ivar": -2}
@@ -52,21 +51,22 @@ _TEMPLATE_NAME = re.compile(r"^power law, beta=|, (E\(B-V\)|f_esc|Ly-alpha EW)="
 
 
 def attenuate(
-    model: "IGMTransmission",
+    gas: Gas,
+    references: tuple[str, ...],
     spectrum: Any,
     source: float | Sightline,
     resolving_power: ResolvingPower | None,
 ) -> Any:
-    """Do the work of `IGMTransmission.attenuate`."""
+    """Do the work of `IGMTransmission.attenuate`, for a model's gas and papers."""
     if isinstance(source, Sightlines):
         raise TypeError("attenuate takes one sightline, such as sightlines[0].")
     if not isinstance(source, Sightline):
         source = _checks.redshift(source, "source")
-    observation = _Observation(model, source, resolving_power)
+    observation = _Observation(gas, source, resolving_power)
     # A synphot spectrum can exist only if synphot, which is slow to load, has loaded.
     synphot = sys.modules.get("synphot")
     if synphot and isinstance(spectrum, synphot.SourceSpectrum):
-        return _through_synphot(observation, spectrum)
+        return _through_synphot(observation, spectrum, references)
     if hasattr(spectrum, "spectral_axis") and hasattr(spectrum, "flux"):
         return _through_specutils(observation, spectrum)
     if isinstance(spectrum, tuple | list) and len(spectrum) == 2:
@@ -80,7 +80,7 @@ def attenuate(
 class _Observation(NamedTuple):
     """A source behind the IGM, and the resolving power at which it is seen, if any."""
 
-    model: "IGMTransmission"
+    gas: Gas
     source: float | Sightline
     power: ResolvingPower | None
 
@@ -93,7 +93,7 @@ class _Observation(NamedTuple):
     @property
     def has_forest(self) -> bool:
         """Whether the sightline has its own forest, which a pixel must average over."""
-        return isinstance(self.source, Sightline) and self.model._gas.forest_varies
+        return isinstance(self.source, Sightline) and self.gas.forest_varies
 
     def absorb(
         self, wave: np.ndarray, edges: Any, flux: np.ndarray, masked: np.ndarray
@@ -117,15 +117,15 @@ class _Observation(NamedTuple):
 
     def _pixel_transmission(self, wave: np.ndarray, edges: Any) -> np.ndarray:
         """Return the transmission at each pixel's centre, or its mean over a forest."""
-        model, source = self.model, self.source
+        gas, source = self.gas, self.source
         if not isinstance(source, Sightline):
-            return model.mean_transmission(wave << u.AA, source).value
+            return np.exp(-Wavelengths(wave << u.AA).effective_depth(gas, source))
         if not self.has_forest:
-            return model.transmission(wave << u.AA, source).value
+            return Wavelengths(wave << u.AA).transmission(gas, source)
         low, high = pixel_bounds(wave, edges)
-        check_widths(model._gas, source, "A pixel", low, np.log(high / low))
+        check_widths(gas, source, "A pixel", low, np.log(high / low))
         ends = np.union1d(low, high)
-        means = average(model._gas, source, lambda z: ends, ends.size - 1)
+        means = average(gas, source, lambda z: ends, ends.size - 1)
         return means[np.searchsorted(ends, low)]
 
     def _kernels(self, wave: np.ndarray, edges: Any) -> Kernels:
@@ -148,7 +148,7 @@ class _Observation(NamedTuple):
         `wave`, in Å, and keeps its end values beyond. The smoothed transmission alone
         is returned too.
         """
-        gas = self.model._gas
+        gas = self.gas
         widths = np.hypot(kernels.high - kernels.low, FWHM_IN_SIGMAS * kernels.sigma)
         blue = np.exp(kernels.low)
         check_widths(gas, self.source, "A resolution element", blue, widths)
@@ -183,7 +183,7 @@ class _Observation(NamedTuple):
         edges = np.exp(quadrature.edges)
         edges = np.union1d(edges, knots[(knots > edges[0]) & (knots < edges[-1])])
         middles, widths = (edges[:-1] + edges[1:]) / 2, np.diff(np.log(edges))
-        means = average(self.model._gas, self.source, lambda z: edges, middles.size)
+        means = average(self.gas, self.source, lambda z: edges, middles.size)
         shares = _interpolation(np.log(middles), quadrature.nodes).T
         shares = _scaled(shares.tocsr(), 1 / quadrature.widths)
         to_nodes = shares @ _scaled(_interpolation(middles, wave), means * widths)
@@ -305,8 +305,13 @@ def _through_specutils(observation: _Observation, spectrum: Any) -> Any:
     return result
 
 
-def _through_synphot(observation: _Observation, spectrum: Any) -> Any:
-    """Return a synphot spectrum after the IGM, with a record that says so."""
+def _through_synphot(
+    observation: _Observation, spectrum: Any, references: tuple[str, ...]
+) -> Any:
+    """Return a synphot spectrum after the IGM, with a record that says so.
+
+    The model's `references` are added to it.
+    """
     from astropy.modeling.models import RedshiftScaleFactor, Scale
     from synphot import Empirical1D, SourceSpectrum
 
@@ -331,7 +336,7 @@ def _through_synphot(observation: _Observation, spectrum: Any) -> Any:
     result.meta = deepcopy(spectrum.meta)
     if record := result.meta.get("igmtrans"):
         record["name"] += f", through the IGM from z={z:g}"
-        papers = [*record["references"], *observation.model.references]
+        papers = [*record["references"], *references]
         record["references"] = list(dict.fromkeys(papers))
         if "gaps" in record:
             gaps = np.multiply(record["gaps"], 1 + spectrum.z)
@@ -377,7 +382,7 @@ def _curve_for(observation: _Observation, spectrum: Any) -> Any:
     """
     from synphot import Empirical1D
 
-    curve = observation.model.to_synphot(observation.source)
+    curve = extinction_curve(observation.gas, observation.source)
     rows = curve.waveset.value
     # A formula that cannot be tabulated can still be multiplied.
     with suppress(ValueError):
@@ -392,7 +397,7 @@ def _absorbed_table(
     wave, flux = _photon_table(spectrum, observation.z, is_table)
     (low, high), power = wave[[0, -1]], observation.power
     if power is None:
-        curve = observation.model.to_synphot(observation.source)
+        curve = extinction_curve(observation.gas, observation.source)
         rows = log_grid(low, high, _TABLE_STEP, wave, curve.waveset.value)
         return rows, spectrum.model(rows) * curve.model(rows)
     # A spectrograph sees nothing beyond the table of its resolving power.

@@ -3,6 +3,7 @@
 from math import prod
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from .. import _checks
@@ -105,6 +106,19 @@ class Wavelengths:
         if self._undo is not None:
             values = values.take(self._undo, axis=-1)
         return values.reshape(shape + self._shape)
+
+
+def extinction_curve(gas: Gas, source: Sightline | float) -> Any:
+    """Return synphot's curve of a sightline, or of the mean to a redshift."""
+    from synphot import Empirical1D
+    from synphot.reddening import ExtinctionCurve
+
+    wave = tabulation(gas, source) << u.AA
+    if isinstance(source, Sightline):
+        values = Wavelengths(wave).transmission(gas, source)
+    else:
+        values = np.exp(-Wavelengths(wave).effective_depth(gas, source))
+    return ExtinctionCurve(Empirical1D, points=wave, lookup_table=values << u.one)
 
 
 def tabulation(gas: Gas, source: Sightline | float) -> np.ndarray:

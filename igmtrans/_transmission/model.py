@@ -29,7 +29,7 @@ from .._terms.meiksin import DiffuseIGM, MeiksinForest
 from .._terms.random_term import RandomTerm
 from .._values import Model, references_of, register
 from . import averaging, presets
-from .curves import Wavelengths, tabulation
+from .curves import Wavelengths, extinction_curve
 from .gas import KNOWN_ABSORBER, Gas, check_double_counting
 
 if TYPE_CHECKING:
@@ -527,7 +527,7 @@ class IGMTransmission(Model):
         # It loads scipy.sparse, which is slow to import.
         from .attenuation import attenuate
 
-        return attenuate(self, spectrum, source, resolving_power)
+        return attenuate(self._gas, self.references, spectrum, source, resolving_power)
 
     def window_transmission(
         self, source: ArrayLike | Sightline | Sightlines, window: u.Quantity = WINDOW
@@ -572,19 +572,12 @@ class IGMTransmission(Model):
         synphot.reddening.ExtinctionCurve
             The transmission against observed wavelength.
         """
-        from synphot import Empirical1D
-        from synphot.reddening import ExtinctionCurve
-
         source = z_or_sightline
         if isinstance(source, Sightlines):
             raise TypeError("to_synphot takes one sightline, such as sightlines[0].")
-        if isinstance(source, Sightline):
-            wave = tabulation(self._gas, source) << u.AA
-            values = self.transmission(wave, source)
-        else:
-            wave = tabulation(self._gas, _checks.redshift(source)) << u.AA
-            values = self.mean_transmission(wave, source)
-        return ExtinctionCurve(Empirical1D, points=wave, lookup_table=values)
+        if not isinstance(source, Sightline):
+            source = _checks.redshift(source)
+        return extinction_curve(self._gas, source)
 
     def lyman_alpha_depth(self, z: ArrayLike) -> u.Quantity:
         """Return the Ly-alpha effective optical depth of the forest.

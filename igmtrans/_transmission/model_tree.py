@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
+from .pixel_grid import PixelGrid
 from .pixels import to_linear
-
-if TYPE_CHECKING:
-    from .spectrograph import Spectrograph
 
 ARITHMETIC = {
     "+": operator.add,
@@ -173,13 +171,13 @@ def _flux(
     return ARITHMETIC[tree.op](left, _flux(tree.right, x, watch))
 
 
-def on_grid(spectrograph: Spectrograph, tree: _Part | _Pair) -> tuple[np.ndarray, Any]:
+def on_grid(grid: PixelGrid, tree: _Part | _Pair) -> tuple[np.ndarray, Any]:
     """Return the linear flux in each interval of the grid, and the model's unit.
 
     The intervals are cut into pieces at the model's jumps and across its lines. The
     result then changes smoothly as those move, which a fitter needs to find them.
     """
-    edges, unknown = spectrograph._edges, list[_Part]()
+    edges, unknown = grid.edges, list[_Part]()
     wave, widths = np.exp(edges), np.diff(edges)
     cuts = _cuts(tree, wave, unknown)
     # A stable sort merges the sorted runs quickly.
@@ -194,8 +192,8 @@ def on_grid(spectrograph: Spectrograph, tree: _Part | _Pair) -> tuple[np.ndarray
     def watch(part: _Part, flux: Any) -> None:
         if any(part is other for other in unknown):
             means = np.add.reduceat(light_of(flux), firsts) / widths
-            if spectrograph._is_unresolved(means[None]):
-                spectrograph._warn_of_sampling(type(part.model).__name__)
+            if grid.is_unresolved(means[None]):
+                grid.warn_of_sampling(type(part.model).__name__)
 
     flux = _flux(tree, np.exp(middles), watch if unknown else None)
     pieces = light_of(flux)

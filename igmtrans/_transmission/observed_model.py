@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import repeat
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
@@ -15,10 +15,8 @@ from astropy.modeling import Fittable1DModel, Model, Parameter
 from .. import _checks
 from .._errors import warn
 from .model_tree import on_grid, parts_of, tree_of, unit_of
+from .pixel_grid import PixelGrid
 from .pixels import from_linear
-
-if TYPE_CHECKING:
-    from .spectrograph import Spectrograph
 
 # Plain wavelengths below this many Å were surely meant in another unit.
 SHORTEST = 100
@@ -45,7 +43,7 @@ class Observed1D(Fittable1DModel):
     # those of the wavelengths and of the flux, and the model with its own.
     _plain_unit, _flux_unit, _with_units = u.AA, None, None
 
-    def __init__(self, model: Model, spectrograph: Spectrograph) -> None:
+    def __init__(self, model: Model, grid: PixelGrid) -> None:
         if not isinstance(model, Model) or isinstance(model, Observed1D):
             raise TypeError(
                 "fittable takes an unsmoothed astropy model, such as PowerLaw1D() * "
@@ -57,14 +55,14 @@ class Observed1D(Fittable1DModel):
                 "output, the flux."
             )
         super().__init__(name=model.name, meta=model.meta)
-        self._model, self._spectrograph = model.copy(), spectrograph
-        self._order = np.argsort(spectrograph._wave)
+        self._model, self._grid = model.copy(), grid
+        self._order = np.argsort(grid.wave)
         # As in astropy's compound models, the parameters are those of the parts.
         for name in model.param_names:
             setattr(self, name, getattr(self._model, name))
         self._param_names = model.param_names
         self._initialize_slices()
-        _warn_of_plain_microns(model, spectrograph._grid[0])
+        _warn_of_plain_microns(model, grid.nodes[0])
 
     @property
     def param_names(self) -> tuple[str, ...]:
@@ -112,8 +110,8 @@ class Observed1D(Fittable1DModel):
                     f"{name} must be one number, not an array of {value.size}. "
                     "Evaluate one spectrum's parameters at a time."
                 )
-        flux, unit = on_grid(self._spectrograph, tree_of(model, iter(values)))
-        flux = from_linear(self._spectrograph._matrix @ flux, unit)[pixels]
+        flux, unit = on_grid(self._grid, tree_of(model, iter(values)))
+        flux = from_linear(self._grid.matrix @ flux, unit)[pixels]
         if self._with_units is None:
             unit = self._flux_unit if unit is None else unit
             return flux if unit is None else u.Quantity(flux, unit, subok=True)
@@ -121,13 +119,13 @@ class Observed1D(Fittable1DModel):
 
     def _pixels(self, x: Any) -> np.ndarray | slice:
         """Return the index of the pixel at each of the wavelengths `x`."""
-        centres = self._spectrograph._wave
+        centres = self._grid.wave
         wave = angstroms_of(x, self._plain_unit)
         if np.array_equal(wave, centres):
             return slice(None)
         ranks = np.interp(wave, centres[self._order], np.arange(centres.size))
         pixels = self._order[np.rint(ranks).astype(np.intp)]
-        allowed = _SAME_PIXEL * self._spectrograph._widths[pixels]
+        allowed = _SAME_PIXEL * self._grid.widths[pixels]
         if np.any(wrong := np.abs(wave / centres[pixels] - 1) > allowed):
             raise ValueError(
                 f"The spectrograph has no pixel at {wave[wrong].flat[0]:g} Å. Call the "

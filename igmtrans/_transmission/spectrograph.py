@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import correlate1d
-from scipy.special import binom
 
 from .. import _checks
 from .._arrays import take
 from .._config import check_limit
-from .._errors import warn
 from .._hydrogen import LIGHT_SPEED
 from .._numerics import blocks, cubic
 from .._sightlines.containers import Sightline, SightlineBase, Sightlines
 from .averaging import IN_PARTS, average, check_widths
 from .gas import Gas
 from .model import IGMTransmission, model_from
+from .pixel_grid import PixelGrid
 from .pixels import (
-    FWHM_IN_SIGMAS,
     ResolvingPower,
     check_one_arm,
     from_linear,
@@ -37,19 +34,12 @@ from .smoothing import Kernels, shape_of
 if TYPE_CHECKING:
     from astropy.modeling import Model
 
-# The intervals of the grid in each standard deviation of a kernel.
-_GRID_DENSITY = 8
 # The values in a working array.
 _BLOCK_VALUES = 2**18
 # The default of the longest step of a Spectrograph's grid, in km/s.
 _LONGEST_STEP = 100
 # The parts into which `observe` cuts an interval, to multiply flux and transmission.
 _PARTS = 4
-# The 16th difference, which is 0 for a resolved spectrum. It is scaled so that it sums
-# to the most that sampling can lose: all of a one-point spike, or half a jump.
-_HIGH_PASS = binom(16, np.arange(17)) * (-1) ** np.arange(17) / 2**16
-# The fraction of the brightest pixel that may be in doubt without a warning.
-_MOST_DOUBT = 0.01
 
 
 class Spectrograph:
@@ -114,25 +104,16 @@ class Spectrograph:
         if step is not None:
             speed = _checks.quantity(step, "step", u.km / u.s).value
             speed = _checks.parameter(speed, "step", above=0, note=" in km/s")
-        quadrature = kernels.quadrature(_GRID_DENSITY, speed / LIGHT_SPEED)
-        self._edges, self._matrix = quadrature.edges, quadrature.matrix()
-        self._grid = np.exp(quadrature.nodes)
-        self._wave, self._widths = wave, high - low
-        self._resolution = np.hypot(high - low, FWHM_IN_SIGMAS * kernels.sigma)
-        # Each interval's share of the mean pixel.
-        self._shares = self._matrix.sum(axis=0) / wave.size
+        self._grid = PixelGrid(wave, kernels, speed / LIGHT_SPEED)
         given = take(wavelength, "wavelength")
         self._wavelength = given.values << given.unit
 
     def __repr__(self) -> str:
+        wave = self._grid.wave
         return (
-            f"<Spectrograph: {self._wave.size} pixels from {self._wave.min():g} to "
-            f"{self._wave.max():g} Å, on a grid of {self._grid.size}>"
+            f"<Spectrograph: {wave.size} pixels from {wave.min():g} to "
+            f"{wave.max():g} Å, on a grid of {self._grid.nodes.size}>"
         )
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # It never changes, and fitters copy their model often.
-        return self
 
     @property
     def wavelength(self) -> u.Quantity:
@@ -145,7 +126,7 @@ class Spectrograph:
 
         They reach past the pixels, as far as the line-spread function does.
         """
-        return self._grid * u.AA
+        return self._grid.nodes * u.AA
 
     def observe(
         self,
@@ -181,34 +162,35 @@ class Spectrograph:
                 "To absorb the spectrum, give both model= and source=, which is a "
                 "redshift or the model's sightlines."
             )
+        grid = self._grid
         values, unit = take_flux(flux).unmasked("flux")
-        if values.shape[-1:] != self._grid.shape:
+        if values.shape[-1:] != grid.nodes.shape:
             raise ValueError(
-                f"flux needs the {self._grid.size} wavelengths of the spectrograph's "
+                f"flux needs the {grid.nodes.size} wavelengths of the spectrograph's "
                 f"grid on its last axis, but has the shape {values.shape}. Evaluate it "
                 "at spectrograph.grid."
             )
         shape = _broadcast(
             values.shape[:-1], () if source is None else shape_of(source)
         )
-        size = math.prod(shape) * self._wave.size
+        size = math.prod(shape) * grid.wave.size
         check_limit("max_array_size", size, "values", IN_PARTS)
-        rows = values.reshape(-1, self._grid.size)
-        parts = list(blocks(len(rows), _BLOCK_VALUES / self._grid.size))
-        if any(self._is_unresolved(to_linear(rows[part], unit)) for part in parts):
+        rows = values.reshape(-1, grid.nodes.size)
+        parts = list(blocks(len(rows), _BLOCK_VALUES / grid.nodes.size))
+        if any(grid.is_unresolved(to_linear(rows[part], unit)) for part in parts):
             other = "If it holds the IGM, pass that as model= and source= instead. "
-            self._warn_of_sampling("The flux", other if model is None else "")
-        result = np.empty((*shape, self._wave.size))
-        seen = result.reshape(-1, self._wave.size)
+            grid.warn_of_sampling("The flux", other if model is None else "")
+        result = np.empty((*shape, grid.wave.size))
+        seen = result.reshape(-1, grid.wave.size)
         if model is None:
             for part in parts:
-                seen[part] = (self._matrix @ to_linear(rows[part], unit).T).T
+                seen[part] = (grid.matrix @ to_linear(rows[part], unit).T).T
         else:
             which = np.arange(len(rows)).reshape(values.shape[:-1])
             gas = model_from(model)._gas
             for places, own, transmission in self._pairs(which, gas, source):
                 light = _absorbed(to_linear(rows[own], unit), transmission)
-                seen[places] = (self._matrix @ light.T).T
+                seen[places] = (grid.matrix @ light.T).T
         result = from_linear(result, unit)
         return result if unit is None else result << unit
 
@@ -220,10 +202,11 @@ class Spectrograph:
         Each item has flat indices of the result, those of its spectra (one, if they are
         all the same), and the mean transmission in `_PARTS` parts of each interval.
         """
-        check_widths(gas, source, "A resolution element", self._wave, self._resolution)
-        shape, ranks = shape_of(source), np.arange(self._edges.size)
-        size = _PARTS * self._grid.size
-        edges = np.exp(np.interp(np.arange(size + 1) / _PARTS, ranks, self._edges))
+        grid = self._grid
+        check_widths(gas, source, "A resolution element", grid.wave, grid.resolution)
+        shape, ranks = shape_of(source), np.arange(grid.edges.size)
+        size = _PARTS * grid.nodes.size
+        edges = np.exp(np.interp(np.arange(size + 1) / _PARTS, ranks, grid.edges))
         sources = np.arange(math.prod(shape))
         spectrum, sightline = map(
             np.ravel, np.broadcast_arrays(spectra, sources.reshape(shape))
@@ -238,30 +221,6 @@ class Spectrograph:
                 here = places[few]
                 own = spectrum[here] if np.ptp(spectrum[here]) else spectrum[here[:1]]
                 yield here, own, means[sightline[here] - part.start]
-
-    def _is_unresolved(self, rows: np.ndarray) -> bool:
-        """Tell whether any row of linear flux on the grid has a jump or a spike."""
-        with np.errstate(invalid="ignore"):
-            doubt = np.abs(correlate1d(rows, _HIGH_PASS, output=float, mode="nearest"))
-            # Most spectra pass this: the doubt in all pixels, against the mean pixel.
-            total = doubt @ self._shares * self._wave.size
-            unsure = ~(total <= _MOST_DOUBT * np.abs(rows @ self._shares))
-        if not unsure.any():
-            return False
-        worst, brightest = (
-            np.fmax.reduce(np.abs(self._matrix @ x[unsure].T)) for x in (doubt, rows)
-        )
-        return bool(np.any(worst > _MOST_DOUBT * brightest))
-
-    def _warn_of_sampling(self, what: str, other_remedy: str = "") -> None:
-        """Warn that the grid does not resolve a spectrum, and name a shorter step."""
-        step = np.diff(self._edges)[self._shares > 0].max() * LIGHT_SPEED
-        warn(
-            f"{what} has a jump or a line that the spectrograph's steps of up to "
-            f"{step:.3g} km/s do not resolve, so its light depends on where it falls "
-            f"between them. {other_remedy}For a finer grid, make the Spectrograph with "
-            f"step={float(f'{step / 10:.1g}'):g} * u.km / u.s, or less."
-        )
 
     def fittable(self, model: Model) -> Model:
         """Return an astropy model as this spectrograph sees it, for a fitter.
@@ -304,7 +263,7 @@ class Spectrograph:
         # astropy.modeling is slow to import.
         from .observed_model import Observed1D
 
-        return Observed1D(model, self)
+        return Observed1D(model, self._grid)
 
 
 def _broadcast(spectra: tuple[int, ...], sources: tuple[int, ...]) -> tuple[int, ...]:
