@@ -105,3 +105,17 @@ def test_the_licence_includes_those_of_the_bundled_data():
 def test_only_plot_and_modeling_are_public_modules():
     modules = {path.stem for path in PACKAGE.iterdir() if not path.name.startswith("_")}
     assert modules - {"modeling"} == {"data", "plot", "py"}
+
+
+def test_the_photometry_names_no_class_of_model():
+    models = {
+        name
+        for name in igm.__all__
+        if inspect.isclass(value := getattr(igm, name))
+        and issubclass(value, igm.Absorbers | igm.MeanTerm | igm.RandomTerm)
+        and not inspect.isabstract(value)
+    }
+    for path in (PACKAGE / "_photometry").glob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        assert not names & (models | {"is_ours"}), path

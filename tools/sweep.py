@@ -29,7 +29,7 @@ LYA = 1215.67
 LINES = np.array([880, 1030, LYA + 0.3, 1500])
 # The promise in mag, and for the mean of a random term, in transmission.
 PROMISE, RANDOM_MEAN = 1e-3, 2e-3
-preset = igm.IGMTransmission.preset
+preset, ZONE = igm.IGMTransmission.preset, igm.ProximityZone(-27)
 
 
 class Trough(igm.MeanTerm):
@@ -92,6 +92,8 @@ MODELS: dict[str, Callable[[float, float], igm.IGMTransmission]] = {
     "broadband": lambda edge, z: preset("calibrated2027"),
     "older broadband": lambda edge, z: preset("calibrated2026", cgm=True),
     "resolved": lambda edge, z: preset("calibrated2027_resolved"),
+    "quasar": lambda edge, z: preset("calibrated2027", proximity=ZONE),
+    "resolved quasar": lambda edge, z: preset("inoue2014_resolved", proximity=ZONE),
     "power laws": lambda edge, z: preset("inoue2014_resolved"),
     "host": lambda edge, z: preset("harrison2011", extra=igm.VoigtAbsorber(19)),
     "foreground": lambda edge, z: preset(

@@ -54,7 +54,7 @@ class SystemsFactor(Factor):
         """Return the transmission as a step at each Lyman limit."""
         return LymanLimits.of(draw, z)
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its fits; an interval that holds a limit gets the step's own."""

@@ -41,7 +41,7 @@ class LinesFactor(Factor):
     """
 
     # The lines cost as much as a source's own weights.
-    is_stepped = shares_grid = has_pieces = False
+    is_stepped = suits_spans = is_piecewise_smooth = False
 
     def __init__(
         self, step: float, as_seen: Callable[[Draw, np.ndarray], Draw]
@@ -65,7 +65,7 @@ class LinesFactor(Factor):
         """Return the absorbers as they absorb these sources' light."""
         return self._as_seen(draw, z)
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its mean in each interval, for sightlines to one source."""
@@ -122,7 +122,7 @@ class BinsFactor(Factor):
         """Return it as a value in each bin."""
         return _Bins(draw.parameters[_RATIOS])
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its value at each point."""

@@ -24,7 +24,8 @@ class Layer(Model, ABC):
     """One part of the gas: a population of absorbers, a mean term or a random term.
 
     A layer has a mean, and perhaps a `Factor` for each sightline. A model's
-    transmission is the product of its layers'. That is all that the photometry knows.
+    transmission is the product of its layers'. That is all that the photometry knows;
+    ``_transmission/layers.py`` sorts a model's layers for it.
 
     Only `_mean_depth` must be written. Each other method has a general form, which a
     class replaces where it knows better. Wavelengths are ascending, observed and in Å.

@@ -63,8 +63,8 @@ class Pieces(Protocol):
 class Factor:
     """A layer's transmission on each sightline, in the rest frame of its source.
 
-    A subclass writes `fits`. The other methods have general forms, which it replaces
-    where it knows a quicker way. This class itself is the factor 1.
+    A subclass writes `linear_fits`. The other methods have general forms, which it
+    replaces where it knows a quicker way. This class itself is the factor 1.
 
     Everywhere, `z` holds the sources' redshifts, with the shape () or (n,), and `draw`
     is what `prepare` made of their n sightlines.
@@ -75,18 +75,19 @@ class Factor:
         Whether it is T / <T>, which multiplies the layer's mean and may exceed 1.
     is_stepped : bool
         Whether it is constant between its `cuts`.
-    shares_grid : bool
-        Whether sources at close redshifts gain from sharing their intervals.
-    has_pieces : bool
-        Whether it has `pieces`.
+    suits_spans : bool
+        Whether sources at close redshifts gain from sharing one grid of intervals.
+    is_piecewise_smooth : bool
+        Whether it is smooth within each velocity bin, apart from a few jumps that it
+        can list. It then has `pieces`.
     is_drawn_by_redshift : bool
         Whether sightlines are much quicker to `prepare` in order of redshift.
     """
 
     is_relative = False
     is_stepped = True
-    shares_grid = True
-    has_pieces = True
+    suits_spans = True
+    is_piecewise_smooth = True
     is_drawn_by_redshift = False
 
     def cuts(self, low: float, high: float, z: float) -> np.ndarray:
@@ -101,15 +102,19 @@ class Factor:
         """Return what the other methods need of sightlines, from `blue` Å on."""
         return draw
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its linear fits, by sightline and point.
 
         `others` is the transmission of the rest of the gas, in the same shape. Where
-        that is negligible the factor may be given as 0.
+        that is negligible, the method may return 0.
         """
         return np.ones(others.shape)
+
+    def fits(self, *arguments: Any) -> np.ndarray:
+        """Return `linear_fits`."""
+        return self.linear_fits(*arguments)
 
     def pieces(self, z: np.ndarray, draw: Draw) -> Pieces | None:
         """Return it as `Pieces`, or None if it is 1."""
@@ -132,7 +137,7 @@ class Factor:
         """
         for rows in blocks(draw.counts.size, BLOCK / others.size):
             shared = np.broadcast_to(others, (rows.stop - rows.start, others.size))
-            yield rows, self.fits(intervals, z, draw.rows(rows), shared).T
+            yield rows, self.linear_fits(intervals, z, draw.rows(rows), shared).T
 
     def band_sums(
         self,
@@ -154,12 +159,12 @@ class Factor:
 class Product(Factor):
     """Two or more factors together."""
 
-    is_stepped = has_pieces = False
+    is_stepped = is_piecewise_smooth = False
 
     def __init__(self, factors: Sequence[Factor]) -> None:
         self._factors = factors
         self.is_relative = any(f.is_relative for f in factors)
-        self.shares_grid = all(f.shares_grid for f in factors)
+        self.suits_spans = all(f.suits_spans for f in factors)
         self.is_drawn_by_redshift = any(f.is_drawn_by_redshift for f in factors)
 
     @staticmethod
@@ -183,13 +188,13 @@ class Product(Factor):
             draw = factor.prepare(draw, z, blue)
         return draw
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return the product of their fits; each is told of those before it."""
         product: Any = 1
         for factor in self._factors:
-            product = product * factor.fits(intervals, z, draw, others * product)
+            product = product * factor.linear_fits(intervals, z, draw, others * product)
         return product
 
 

@@ -157,8 +157,8 @@ def higher_of_pairs(values: np.ndarray) -> np.ndarray:
     return np.maximum(values[..., ::2], values[..., 1::2])
 
 
-def parabola_shares(offset: np.ndarray) -> np.ndarray:
-    """Return the shares of three even nodes, at each `offset` from the middle one.
+def parabola_weights(offset: np.ndarray) -> np.ndarray:
+    """Return the weights of three even nodes, at each `offset` from the middle one.
 
     The shape is (offsets, 3). With this rounding they sum to exactly 1 in float32.
     """

@@ -14,7 +14,7 @@ from .intervals import (
     NEGLIGIBLE,
     Intervals,
     higher_of_pairs,
-    parabola_shares,
+    parabola_weights,
 )
 from .quadrature import declared_breaks, fit_transmission, sharp_cuts
 
@@ -42,7 +42,7 @@ class MeanFactor(Factor):
         The error of the transmission with the other gas, which need not be followed.
     """
 
-    is_stepped = has_pieces = False
+    is_stepped = is_piecewise_smooth = False
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class MeanFactor(Factor):
         """Return cuts that keep its features apart from those of other gas."""
         return sharp_cuts(low, high, self._anywhere)
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its fits. The `others` must depend on the redshift alone."""
@@ -68,14 +68,14 @@ class MeanFactor(Factor):
         )
         position = np.log1p(z) / self._step
         middle = np.maximum(np.rint(position), 1)
-        shares = parabola_shares(position - middle)
+        weights = parabola_weights(position - middle)
         fits = np.empty((z.size, intervals.points.size))
         roughness = np.empty((z.size, intervals.widths.size))
         for node, rows in groups(middle):
             start = max(int(node) - 2, 0)
             table = np.array([self._at_node(intervals, start + i) for i in range(5)])
             near = table[int(node) - start - 1 :][:3]
-            fits[rows] = sum(shares[rows, i, None] * near[i] for i in range(3))
+            fits[rows] = sum(weights[rows, i, None] * near[i] for i in range(3))
             excess = abs(np.diff(table, 3, axis=0)).max(axis=0)
             excess -= _THIRD_DIFFERENCE * abs(table[2])
             roughness[rows] = higher_of_pairs(excess)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -24,7 +24,7 @@ from .._numerics import Curve, blocks, log_grid
 from .._parallel import Progress, Runner
 from .._readers.reading import require_one_of
 from .._sightlines.origin import Origin
-from .._sightlines.sampling import DrawnSightlines, Request, SightlineSource
+from .._sightlines.sampling import DrawnSightlines, Indices, Request, SightlineSource
 from .._transmission.gas import Gas
 from .._transmission.layers import Layers
 from .._transmission.model import IGMTransmission, model_from
@@ -191,7 +191,7 @@ class CatalogPhotometer:
 
         Row *i* is behind sightline *i* of ``model.sample(z, n, rng)``, and is within
         0.001 mag of the exact integral. The numbers are the same, bit for bit, whatever
-        the last four arguments are.
+        `workers`, `executor` and `chunk_size` are.
 
         Parameters
         ----------
@@ -223,15 +223,14 @@ class CatalogPhotometer:
             A row for each sightline. Where a band responds to a flux that is NaN,
             infinite or masked, that row has NaN in that band, and there is one warning.
         """
-        table, gas = self._table(flux, z, n), self._model._gas
-        request = request_of(gas, z, n, rng)
+        spectra, gas = self._spectra(flux, z, n), self._model._gas
+        sightlines, layers = request_of(gas, z, n, rng), Layers(gas, mean=False)
         job = Job(workers, executor, chunk_size)
-        flux, intrinsic = self._fluxes(
-            table, Layers(gas, False), request, job, progress
+        band_flux = self._band_fluxes(spectra, layers, sightlines, job, progress)
+        origin = Origin(sightlines.seed, sightlines.absorbers, self._model)
+        return self._result(
+            spectra, band_flux, sightlines.z, origin, sightlines.indices
         )
-        origin = Origin(request.seed, request.absorbers, self._model)
-        arguments = [table.record(intrinsic)], self._model, origin, request.indices
-        return self._filters.photometry(flux, intrinsic, request.z, *arguments)[0]
 
     def observe_mean(
         self,
@@ -257,14 +256,15 @@ class CatalogPhotometer:
         Photometry
             In the shape of `z`.
         """
-        table, gas = self._table(flux, z, None), self._model._gas
+        spectra, gas = self._spectra(flux, z, None), self._model._gas
         z, job = source_redshifts(z), Job(workers, executor, chunk_size)
         gas.warn_if_invalid(unmasked(z))
         sources = no_sightlines(z) if z.ndim else DrawnSightlines(z, Draw.empty(1))
-        found = self._fluxes(table, Layers(gas, True), sources, job, progress)
-        flux, intrinsic = (x.reshape(1, len(self.bands), *z.shape) for x in found)
-        arguments = [table.record(intrinsic)], self._model, Origin(model=self._model)
-        return self._filters.photometry(flux, intrinsic, z, *arguments)[0]
+        found = self._band_fluxes(
+            spectra, Layers(gas, mean=True), sources, job, progress
+        )
+        band_flux = [x.reshape(1, len(self.bands), *z.shape) for x in found]
+        return self._result(spectra, band_flux, z, Origin(model=self._model), None)
 
     def matrix(
         self,
@@ -309,7 +309,7 @@ class CatalogPhotometer:
         source = np.array(_checks.redshift(z))
         warn_of_sentinels(source)
         layers = Layers(gas, mean=n is None)
-        self._check_light(source.reshape(1), gas, layers.mean)
+        self._check_bands(source.reshape(1), gas, layers.mean)
         weights = BandWeights(self._columns.wave, responses, layers, float(source))
         dimming = 10 ** (-0.4 * self._filters.distance_modulus(source)) / NANOJANSKY
         scale = dimming * self._columns.scale(self._unit)
@@ -325,7 +325,7 @@ class CatalogPhotometer:
             weights.matrices(request, responses.blue, scale)
         )
 
-    def _table(self, flux: Any, z: Any, n: Any) -> FluxTable:
+    def _spectra(self, flux: Any, z: Any, n: Any) -> FluxTable:
         """Return the checked `flux`, if it goes with a user's `z` and `n`."""
         table = FluxTable(flux, self._columns, self._unit)
         if table.rows is not None and (np.shape(z) != (table.rows,) or n is not None):
@@ -340,57 +340,82 @@ class CatalogPhotometer:
             check_aligned(flux=flux, z=z)
         return table
 
-    def _check_light(self, z: np.ndarray, gas: Gas, mean: bool) -> None:
-        """Refuse wavelengths that do not cover the bands, and warn of helium."""
+    def _check_bands(self, z: np.ndarray, gas: Gas, mean: bool) -> None:
+        """Refuse or warn if the bands need light that the spectra or the model lack."""
         flat, responses = self._flat, self._filters.responses
         if not self._is_zero_outside:
             check_coverage([flat], responses, z, gas, mean, _EXTEND)
         warn_of_helium(responses, z, gas, [Stack(flat.wave, flat.values[None])])
 
-    def _fluxes(
+    def _integrator(self, layers: Layers, unit: Any) -> BandIntegrator:
+        """Return the last one for sightlines or for the mean, if it still holds."""
+        if (kept := self._kept.get((layers.mean, unit))) is None:
+            wave, scale = self._columns.wave, self._columns.scale(unit)
+            kept = BandIntegrator(wave, scale, self._filters.responses, layers)
+        integrator = kept.renewed(layers)
+        other = {key: x for key, x in self._kept.items() if key[0] != layers.mean}
+        self._kept = other | {(layers.mean, unit): integrator}
+        return integrator
+
+    def _band_fluxes(
         self,
-        table: FluxTable,
+        spectra: FluxTable,
         layers: Layers,
         sightlines: SightlineSource,
         job: Job,
         progress: bool | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return f_nu at 10 pc with and without the IGM, as (1, bands, sightlines)."""
-        z, key = sightlines.z, (layers.mean, table.unit)
-        self._check_light(unmasked(z), layers.gas, layers.mean)
-        wave, responses = self._columns.wave, self._filters.responses
-        scale = self._columns.scale(table.unit)
-        integrator = BandIntegrator(wave, scale, responses, layers, self._kept.get(key))
-        others = {k: x for k, x in self._kept.items() if k[0] != layers.mean}
-        self._kept = others | {key: integrator}
-
+    ) -> Sequence[np.ndarray]:
+        """Return f_nu at 10 pc with and without the IGM, each (1, bands, sources)."""
+        z, integrator = sightlines.z, self._integrator(layers, spectra.unit)
+        self._check_bands(unmasked(z), layers.gas, layers.mean)
         with Progress(len(sightlines), progress, what="sources") as meter:
-            if table.rows is None:
-                spectra, lines = table.read(), Lines.none()
-                found = job.fluxes(integrator, spectra, sightlines, meter.advance)
-                if layers.factor.is_relative:
-                    lines = integrator.find_lines(spectra)
+            advance = meter.advance
+            if spectra.rows is None:
+                one = spectra.read()
+                band_flux = job.template_fluxes(integrator, one, sightlines, advance)
+                lines = integrator.find_lines(one)
             else:
-                arguments = table, integrator, sightlines, job, meter.advance
-                found, lines = _read_and_integrate(*arguments)
+                band_flux, lines = _by_block(
+                    spectra, integrator, sightlines, job, advance
+                )
         if layers.factor.is_relative:
-            warn_if_unresolved(responses, z.ravel(), lines, paired=bool(table.rows))
-        flux, intrinsic = found
-        _warn_of_missing_flux(intrinsic[0], z, list(self.bands))
-        return flux, intrinsic
+            paired = spectra.rows is not None
+            warn_if_unresolved(integrator.responses, z.ravel(), lines, paired=paired)
+        _warn_of_missing_flux(band_flux[1][0], z, list(self.bands))
+        return band_flux
+
+    def _result(
+        self,
+        spectra: FluxTable,
+        band_flux: Sequence[np.ndarray],
+        z: np.ndarray,
+        origin: Origin,
+        indices: Indices | None,
+    ) -> Photometry:
+        """Return the magnitudes of `_band_fluxes`, at the sources' distances."""
+        absorbed, intrinsic = band_flux
+        records = [spectra.record(intrinsic)]
+        (contents,) = self._filters.magnitudes(
+            absorbed, intrinsic, z, records, self._model, origin, indices
+        )
+        return Photometry(contents)
 
 
-def _read_and_integrate(
-    table: FluxTable,
+def _by_block(
+    spectra: FluxTable,
     integrator: BandIntegrator,
     sightlines: SightlineSource,
     job: Job,
     advance: Advance,
 ) -> tuple[tuple[np.ndarray, np.ndarray], Lines]:
-    """Return the rows' two fluxes as (1, bands, rows), and the lines of some rows."""
+    """Read the `spectra` a block of rows at a time, and integrate each block.
+
+    Return the band fluxes with and without the IGM, each as (1, bands, rows), and the
+    emission lines of a sample of the rows.
+    """
     z, runner, factor = sightlines.z, job.runner, integrator.layers.factor
-    size = job.chunk_size or table.rows_in_task(runner.workers, runner.is_local)
-    if not (factor.shares_grid or job.chunk_size):
+    size = job.chunk_size or spectra.rows_in_task(runner.workers, runner.is_local)
+    if not (factor.suits_spans or job.chunk_size):
         size = min(size, _SLOW_ROWS)
     stride, lines = z.size // _SEARCHED + 1, [Lines.none()]
 
@@ -398,23 +423,23 @@ def _read_and_integrate(
         """Yield the arguments of `of_rows`, reading each block only when asked."""
         for part in blocks(len(drawn), size):
             start = batch.start + part.start
-            flux = table.read(slice(start, batch.start + part.stop))
+            block = spectra.read(slice(start, batch.start + part.stop))
             if factor.is_relative:
-                own = integrator.find_lines(flux[::stride])
+                own = integrator.find_lines(block[::stride])
                 lines.append(own._replace(spectrum=start + stride * own.spectrum))
-            yield integrator, flux, drawn.rows(part)
+            yield integrator, block, drawn.rows(part)
 
-    found, done = np.empty((2, 1, len(integrator.responses), z.size)), 0
+    band_flux, done = np.empty((2, 1, len(integrator.responses), z.size)), 0
     with _large_tasks(runner):
         for batch in blocks(z.size, size * max(_DRAWN_AHEAD // size, 1)):
             drawn = sightlines.rows(batch)
             if factor.is_drawn_by_redshift and len(drawn) > size:
                 drawn = _drawn_by_redshift(integrator, drawn, runner)
-            for flux in runner.map(BandIntegrator.of_rows, tasks(batch, drawn)):
-                found[:, 0, :, done : done + flux.shape[-1]] = flux
-                done += flux.shape[-1]
-                advance(flux.shape[-1])
-    return (found[0], found[1]), Lines.of(lines)
+            for found in runner.map(BandIntegrator.of_rows, tasks(batch, drawn)):
+                band_flux[:, 0, :, done : done + found.shape[-1]] = found
+                done += found.shape[-1]
+                advance(found.shape[-1])
+    return (band_flux[0], band_flux[1]), Lines.of(lines)
 
 
 def _drawn_by_redshift(

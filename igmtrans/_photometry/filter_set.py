@@ -1,4 +1,4 @@
-"""Bands on a magnitude system, and the step from fluxes at 10 pc to a `Photometry`."""
+"""Bands on a magnitude system, and the step from fluxes at 10 pc to magnitudes."""
 
 from __future__ import annotations
 
@@ -35,7 +35,6 @@ from .._values import Model, references_of
 from .coverage import check_coverage
 from .photometry_tables import Contents
 from .responses import NANOJANSKY, Response, Responses
-from .result import Photometry
 from .weights import BandWeights
 
 # Besides a synphot object, the usual ways to give a spectrum or a filter.
@@ -115,7 +114,7 @@ class FilterSet:
         """Return 5 log10(D_L / 10 pc) in the shape of `z`; 0 where that is NaN."""
         return self._distances.modulus(np.where(np.isnan(z), 0, z))
 
-    def photometry(
+    def magnitudes(
         self,
         flux: np.ndarray,
         intrinsic: np.ndarray,
@@ -124,7 +123,7 @@ class FilterSet:
         model: IGMTransmission | None,
         origin: Origin,
         indices: Indices | None = None,
-    ) -> list[Photometry]:
+    ) -> list[Contents]:
         """Return the apparent magnitudes of each spectrum, given its fluxes at 10 pc.
 
         Parameters
@@ -156,13 +155,13 @@ class FilterSet:
             drawn = origin.distribution
             terms = *model._gas.terms, *model._gas.random_terms
             models = [drawn if isinstance(drawn, Model) else None, *terms]
+            models.append(model.proximity)
             igm = "sightlines"
         results = []
         for i, spectrum in enumerate(spectra):
             inputs = self.record(spectrum, igm, *models)
             arrays = z, magnitudes[i], intrinsic_magnitudes[i]
-            contents = Contents(*arrays, indices, origin, inputs, negative.get(i))
-            results.append(Photometry(contents))
+            results.append(Contents(*arrays, indices, origin, inputs, negative.get(i)))
         return results
 
     def _negative_flux(

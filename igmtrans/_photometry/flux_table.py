@@ -46,6 +46,9 @@ class Columns:
         self.wave = nodes[self._order]
         self._scales: dict[Any, np.ndarray] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Columns, (self.given * u.AA,)
+
     @property
     def is_in_order(self) -> bool:
         """Whether the columns are the nodes, or those reversed."""

@@ -1,13 +1,13 @@
-"""From spectra and sightlines to band fluxes, by one of the two routes.
+"""From a catalogue's spectra and sightlines to its band fluxes.
 
-`BandIntegrator._fluxes` follows a row of a catalogue to its flux. Fluxes are the
-band-averaged f_nu in erg/s/cm^2/Hz at 10 pc.
+Band fluxes are the band-averaged f_nu in erg/s/cm^2/Hz at 10 pc.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -20,15 +20,30 @@ from .._sightlines.sampling import SightlineSource
 from .._transmission.layers import Layers
 from .cautions import LineFinder
 from .responses import SPAN, Responses
-from .rows import RowBlock
+from .row_transmission import RowTransmission
+from .rows import BinnedTemplate, RowBlock
 from .span import Span
 from .weights import BandWeights
 
 # The most bytes of spans that an integrator keeps.
-_MOST_KEPT = 2**27
+_MOST_BYTES = 2**27
+# The most templates whose binned form is kept from one block of rows to the next.
+_MOST_TEMPLATES = 64
 # Each spectrum is scaled to peak near this power of two, so that its square fits in
 # single precision even where it is 1e30 times fainter.
 _PEAK_EXPONENT = 40
+
+
+class _Neighbours(NamedTuple):
+    """A few sources at close redshifts, with their sightlines."""
+
+    rows: np.ndarray
+    z: np.ndarray
+    draw: Draw
+    # What integrates them together, or None if each needs weights of its own.
+    block: RowBlock | None
+    # The nodes of their spectra that the bands can see.
+    columns: slice
 
 
 class BandIntegrator:
@@ -44,36 +59,28 @@ class BandIntegrator:
         The bands.
     layers : Layers
         The gas.
-    earlier : BandIntegrator, optional
-        One with the same first three arguments, whose tables are taken over if the gas
-        has not changed.
     """
 
     def __init__(
-        self,
-        wave: np.ndarray,
-        scale: np.ndarray,
-        responses: Responses,
-        layers: Layers,
-        earlier: BandIntegrator | None = None,
+        self, wave: np.ndarray, scale: np.ndarray, responses: Responses, layers: Layers
     ) -> None:
         self.wave, self.scale, self.responses = wave, scale, responses
         self.layers, self._state, self._key = layers, layers.state(), uuid4().hex
         self._spans: dict[int, Span] = {}
-        if earlier is not None and earlier._state[0] == self._state[0]:
-            self._spans = earlier._spans
-            if earlier._state == self._state:
-                vars(self).update(vars(earlier))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Tables are not sent to a worker, which keeps its own from task to task.
-        return _received, (
-            self._key,
-            self.wave,
-            self.scale,
-            self.responses,
-            self.layers,
-        )
+        parts = self.wave, self.scale, self.responses, self.layers
+        return _received, (self._key, *parts)
+
+    def renewed(self, layers: Layers) -> BandIntegrator:
+        """Return one for the gas as it now is, with those tables that still hold."""
+        if (state := layers.state()) == self._state:
+            return self
+        integrator = BandIntegrator(self.wave, self.scale, self.responses, layers)
+        if state.smooth == self._state.smooth:
+            integrator._spans = self._spans
+        return integrator
 
     @cached_property
     def find_lines(self) -> LineFinder:
@@ -81,141 +88,122 @@ class BandIntegrator:
         return LineFinder(self.wave, self.scale)
 
     def of_rows(self, spectra: np.ndarray, sightlines: SightlineSource) -> np.ndarray:
-        """Return each source's flux with and without the IGM, as (2, bands, sources).
+        """Return band fluxes with and without the IGM, as (2, bands, sources).
 
         `spectra` has a row for each source. A NaN redshift gives NaN.
         """
-        return self._fluxes(spectra, sightlines, are_shared=False)[:, 0]
+        band_flux = np.full((2, len(self.responses), len(sightlines)), np.nan)
+        for sources in self._neighbours(sightlines, are_templates=False):
+            own = spectra[sources.rows, sources.columns]
+            band_flux[..., sources.rows] = self._integrate(own, sources, template=None)
+        return band_flux
 
     def of_templates(
         self, spectra: np.ndarray, sightlines: SightlineSource
     ) -> np.ndarray:
-        """Return `of_rows` for each spectrum, as (2, spectra, bands, sources)."""
-        return self._fluxes(spectra, sightlines, are_shared=True)
+        """Return every spectrum's band fluxes, as (2, spectra, bands, sources)."""
+        shape = 2, len(spectra), len(self.responses), len(sightlines)
+        band_flux = np.full(shape, np.nan)
+        binned: list[BinnedTemplate] = [{} for _ in spectra[:_MOST_TEMPLATES]]
+        for sources in self._neighbours(sightlines, are_templates=True):
+            for i, spectrum in enumerate(spectra[:, None, sources.columns]):
+                template = binned[i] if i < len(binned) else {}
+                found = self._integrate(spectrum, sources, template)
+                band_flux[:, i][..., sources.rows] = found
+        return band_flux
 
-    def _fluxes(
-        self, spectra: np.ndarray, sightlines: SightlineSource, are_shared: bool
-    ) -> np.ndarray:
-        """Return `of_templates` if the sources share the `spectra`, or `of_rows`."""
-        count = len(spectra) if are_shared else 1
-        z = np.broadcast_to(sightlines.z, len(sightlines))
-        flux = np.full((2, count, len(self.responses), z.size), np.nan)
-        kept: list[Any] = [{} if are_shared else None for _ in range(count)]
-        # Neighbours in redshift share their tables. NaN is sorted to the end.
+    def _neighbours(
+        self, sightlines: SightlineSource, are_templates: bool
+    ) -> Iterator[_Neighbours]:
+        """Yield the sources in order of redshift, each few with their transmission."""
+        z, factor = np.broadcast_to(sightlines.z, len(sightlines)), self._untabulated
+        # NaN is sorted to the end, and left out.
         order = np.argsort(z, kind="stable")[: np.count_nonzero(~np.isnan(z))]
         for drawn in blocks(order.size, 4 * BLOCK / (100 + sightlines.mean_count)):
-            # 1. Draw the sightlines, as far to the blue as any band reaches.
-            draw = self.layers.draw(sightlines.rows(order[drawn]), self.responses.blue)
-            position = position_of(z[order[drawn]]) / SPAN
-            for number, part in self._blocks(position, are_shared):
-                rows, own, block = order[drawn][part], draw.rows(part), None
-                columns = slice(None)
-                if self._factor.shares_grid:
-                    # 2. Find the rows' transmission: their span's, times their factor.
-                    span, place = self._span(number), position[part] - number
-                    block = RowBlock(
-                        span, self.responses, self._factor, z[rows], place, own
-                    )
-                    columns = span.columns
-                # 3. Integrate spectrum x transmission x response.
-                for i in range(count):
-                    values = spectra[[i] if are_shared else rows, columns]
-                    found = self._integrate(
-                        values, columns, z[rows], own, block, kept[i]
-                    )
-                    flux[:, i][..., rows] = found
-        return flux
+            rows = order[drawn]
+            draw = self.layers.draw(sightlines.rows(rows), self.responses.blue)
+            if not factor.suits_spans:
+                yield _Neighbours(rows, z[rows], draw, None, slice(None))
+                continue
+            numbers, places = np.divmod(position_of(z[rows]) / SPAN, 1)
+            for number, members in groups(numbers):
+                span = self._span(int(number))
+                # So many rows stay in the processor's cache.
+                size = BLOCK / max(span.bins.widths.size, span.fine.points.size / 8)
+                if are_templates and factor.is_piecewise_smooth:
+                    size = 4 * BLOCK / span.bins.widths.size
+                for part in blocks(members.size, max(size, 8)):
+                    some = slice(members[0] + part.start, members[0] + part.stop)
+                    sources, place, own = z[rows[some]], places[some], draw.rows(some)
+                    transmission = RowTransmission(span, factor, sources, place, own)
+                    block = RowBlock(span, self.responses, sources, place, transmission)
+                    yield _Neighbours(rows[some], sources, own, block, span.columns)
 
     @cached_property
-    def _factor(self) -> Factor:
+    def _untabulated(self) -> Factor:
         """All the gas that a span does not tabulate."""
-        return self.layers.beyond_smooth(self.responses.blue, self.responses.red)
+        return self.layers.untabulated(self.responses.blue, self.responses.red)
 
     def _span(self, number: int) -> Span:
         """Return a span's tables, which are kept while there is room."""
         if (span := self._spans.get(number)) is None:
-            arguments = self.wave, self.scale, self.responses, self.layers.smooth
-            span = Span(number, *arguments, self._factor)
+            gas = self.layers.smooth, self._untabulated
+            span = Span(number, self.wave, self.scale, self.responses, *gas)
             held = list(self._spans.items())
-            while held and span.bytes + sum(x.bytes for _, x in held) > _MOST_KEPT:
+            while held and span.bytes + sum(x.bytes for _, x in held) > _MOST_BYTES:
                 self._spans.pop(held.pop(0)[0], None)
             self._spans[number] = span
         return span
 
-    def _blocks(
-        self, position: np.ndarray, are_shared: bool
-    ) -> list[tuple[int, slice]]:
-        """Cut ascending positions into blocks that lie in one span and in cache."""
-        found = []
-        for number, members in groups(np.floor(position)):
-            size = BLOCK / self.wave.size
-            if self._factor.shares_grid:
-                span = self._span(int(number))
-                size = min(
-                    BLOCK / span.bins.widths.size, 8 * BLOCK / span.fine.points.size
-                )
-                if are_shared and self._factor.has_pieces:  # no fine points are used
-                    size = 4 * BLOCK / span.bins.widths.size
-            for part in blocks(members.size, max(size, 8)):
-                start = int(members[0])
-                found.append(
-                    (int(number), slice(start + part.start, start + part.stop))
-                )
-        return found
-
     def _integrate(
-        self,
-        spectra: np.ndarray,
-        columns: slice,
-        z: np.ndarray,
-        draw: Draw,
-        block: RowBlock | None,
-        kept: Any,
+        self, spectra: np.ndarray, sources: _Neighbours, template: BinnedTemplate | None
     ) -> np.ndarray:
-        """Return a block's fluxes as (2, bands, rows), given its spectra's `columns`.
+        """Return the band fluxes of some `sources`, as (2, bands, sources).
 
-        They are NaN where a band responds to a value that is not finite.
+        `spectra` holds their `columns`, with a row for each or one `template` for all.
+        A flux is NaN where its band responds to a value that is not finite.
         """
         lowest = spectra.min(axis=1).astype(float)
         peak = np.maximum(spectra.max(axis=1), -lowest)
         if not np.isfinite(peak).all():
             bad = ~np.isfinite(spectra)
-            flux = self._integrate(
-                np.where(bad, 0, spectra), columns, z, draw, block, kept
+            flux = self._integrate(np.where(bad, 0, spectra), sources, template)
+            flux[:, self._responds_to(bad, self.wave[sources.columns], sources.z)] = (
+                np.nan
             )
-            flux[:, self._responds_to(bad, self.wave[columns], z)] = np.nan
             return flux
 
-        flux, left = np.empty((2, len(self.responses), z.size)), np.arange(z.size)
-        if block is not None:
-            # Scaling by a power of two is exact.
-            exponent = np.maximum(np.frexp(peak)[1] - _PEAK_EXPONENT, -1000)
-            scaled = np.empty(spectra.shape, np.float32)
-            with np.errstate(all="ignore"):
-                np.multiply(spectra, np.ldexp(1.0, -exponent)[:, None], out=scaled)
-                flux, doubtful = block.integrals(scaled.T.copy(), kept)
-            flux *= np.ldexp(self.scale[columns].max() * (1 + z), exponent)
-            left = np.flatnonzero(doubtful)
-
-        # A row that shared intervals do not resolve gets weights of its own.
-        for source, members in groups(z[left]) if left.size else ():
-            weights = BandWeights(
-                self.wave[columns], self.responses, self.layers, source
-            )
-            rows = left[members]
-            for some in rows.reshape(rows.size if len(spectra) > 1 else 1, -1):
-                row = spectra[some] if len(spectra) > 1 else spectra
-                sums, intrinsic = weights.band_sums(row * self.scale[columns])
-                flux[0][:, some], flux[1][:, some] = (
-                    sums(draw.rows(some))[0],
-                    intrinsic.T,
-                )
+        if sources.block is None:
+            flux = self._with_own_weights(spectra, sources, np.arange(sources.z.size))
+        else:
+            flux, unresolved = _in_span(spectra, peak, sources.block, template)
+            # The integral was over the rest frame, whose dλ is shorter by this much.
+            flux *= 1 + sources.z
+            if (rows := np.flatnonzero(unresolved)).size:
+                flux[..., rows] = self._with_own_weights(spectra, sources, rows)
 
         # Neither rounding nor a broadband sightline may add flux, or make it negative.
         unabsorbed = np.maximum(flux[1], 0)
-        return np.where(
-            lowest >= 0, [np.clip(flux[0], 0, unabsorbed), unabsorbed], flux
+        bounded = np.clip(flux[0], 0, unabsorbed), unabsorbed
+        return np.where(lowest >= 0, bounded, flux)
+
+    def _with_own_weights(
+        self, spectra: np.ndarray, sources: _Neighbours, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the band fluxes of some `rows`, by the route for one redshift."""
+        wave, scale = self.wave[sources.columns], self.scale[sources.columns]
+        flux, is_template = (
+            np.empty((2, len(self.responses), rows.size)),
+            len(spectra) == 1,
         )
+        for z, members in groups(sources.z[rows]):
+            weights = BandWeights(wave, self.responses, self.layers, z)
+            for some in [members] if is_template else members[:, None]:
+                spectrum = spectra if is_template else spectra[rows[some]]
+                sums, intrinsic = weights.band_sums(spectrum * scale)
+                flux[0][:, some] = sums(sources.draw.rows(rows[some]))[0]
+                flux[1][:, some] = intrinsic.T
+        return flux
 
     def _responds_to(
         self, bad: np.ndarray, wave: np.ndarray, z: np.ndarray
@@ -230,6 +218,22 @@ class BandIntegrator:
         for band, found in enumerate(responds):
             found[row[::2][self.responses.integrals.areas(band, spoiled)[0] > 0]] = True
         return responds
+
+
+def _in_span(
+    spectra: np.ndarray,
+    peak: np.ndarray,
+    block: RowBlock,
+    template: BinnedTemplate | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `RowBlock.integrals` of spectra that are scaled for single precision."""
+    # Scaling by a power of two is exact.
+    exponent = np.maximum(np.frexp(peak)[1] - _PEAK_EXPONENT, -1000)
+    scaled = np.empty(spectra.shape, np.float32)
+    with np.errstate(all="ignore"):
+        np.multiply(spectra, np.ldexp(1.0, -exponent)[:, None], out=scaled)
+        flux, unresolved = block.integrals(scaled.T.copy(), template)
+    return flux * np.ldexp(block.span.unit, exponent), unresolved
 
 
 # The integrators that this process was sent last, by their keys.

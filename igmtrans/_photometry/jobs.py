@@ -52,7 +52,7 @@ class Job:
         self.chunk_size = None if size is None else _checks.count(size, "chunk_size")
         self.runner = Runner(workers, executor)
 
-    def fluxes(
+    def template_fluxes(
         self,
         integrator: BandIntegrator,
         spectra: np.ndarray,
@@ -69,7 +69,9 @@ class Job:
         parts = list(self._tasks(sightlines, layers, flux.shape[0] * flux.shape[1]))
         # Adaptive quadrature is quicker on a span's few intervals, even at one
         # redshift.
-        prefers_span = layers.factor.shares_grid and not layers.factor.has_pieces
+        prefers_span = (
+            layers.factor.suits_spans and not layers.factor.is_piecewise_smooth
+        )
         if not (z.ndim or (prefers_span and n) or not np.isfinite(spectra).all()):
             weights = BandWeights(
                 integrator.wave, integrator.responses, layers, float(z)
@@ -98,7 +100,7 @@ class Job:
             return blocks(len(sightlines), self.chunk_size)
         # A Voigt profile costs far more than a Lyman limit, and a catalogue needs room
         # to work in.
-        cost = sightlines.mean_count * (1 if layers.factor.shares_grid else 16)
+        cost = sightlines.mean_count * (1 if layers.factor.suits_spans else 16)
         most = _TASK / (cost + outputs * (5 if sightlines.z.ndim else 1))
         if self.runner.workers > 1:
             share = len(sightlines) / (4 * self.runner.workers)

@@ -82,7 +82,7 @@ class BasePhotometer(ABC, Generic[Result]):
     ) -> None:
         self._model = model_from(model, "For no IGM, call observe_intrinsic.")
         self._filters, self._curves, self._provenance = filters, spectra, provenance
-        self._kept: dict[tuple[int, bool], BandIntegrator] = {}
+        self._kept: dict[bool, BandIntegrator] = {}
         _warn_of_other_distances(provenance, filters.settings["cosmology"])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,19 +93,20 @@ class BasePhotometer(ABC, Generic[Result]):
         """The spectra in order, as few arrays."""
         return list(stacks_of(self._curves))
 
-    def _fluxes(
+    def _band_fluxes(
         self, job: Job, layers: Layers, sightlines: SightlineSource, advance: Advance
     ) -> tuple[np.ndarray, ...]:
-        """Return `Job.fluxes` of all the spectra."""
+        """Return `Job.template_fluxes` of all the spectra."""
         found = []
         for i, (wave, photons) in enumerate(self._stacks):
-            arguments = wave, np.ones(wave.size), self._filters.responses, layers
-            integrator = BandIntegrator(*arguments, self._kept.get((i, layers.mean)))
+            scale, responses = np.ones(wave.size), self._filters.responses
+            integrator = BandIntegrator(wave, scale, responses, layers)
             # Only the first stack keeps its tables, and counts for the progress.
             if not i:
-                self._kept[i, layers.mean] = integrator
+                integrator = self._kept.get(layers.mean, integrator).renewed(layers)
+                self._kept[layers.mean] = integrator
             count = _ignore if i else advance
-            found.append(job.fluxes(integrator, photons, sightlines, count))
+            found.append(job.template_fluxes(integrator, photons, sightlines, count))
         if len(found) == 1:
             return found[0]
         return tuple(map(np.concatenate, zip(*found, strict=True)))
@@ -120,11 +121,14 @@ class BasePhotometer(ABC, Generic[Result]):
         advance: Advance,
     ) -> list[Photometry]:
         """Return each spectrum's photometry behind the sightlines."""
-        flux, intrinsic = self._fluxes(job, Layers(gas, False), sightlines, advance)
+        flux, intrinsic = self._band_fluxes(
+            job, Layers(gas, mean=False), sightlines, advance
+        )
         records, z = self._spectrum_records, sightlines.z
-        return self._filters.photometry(
+        each = self._filters.magnitudes(
             flux, intrinsic, z, records, self._model, origin, indices
         )
+        return list(map(Photometry, each))
 
     @abstractmethod
     def _wrap(self, results: list[Photometry]) -> Result:
@@ -168,7 +172,7 @@ class BasePhotometer(ABC, Generic[Result]):
         """Refuse a result for `n` sources at a user's `z`, if it would be too large."""
         check_size(z, n, len(self._curves) * len(self._filters.bands), advice)
 
-    def _check_light(self, z: np.ndarray, gas: Gas, mean: bool) -> None:
+    def _check_bands(self, z: np.ndarray, gas: Gas, mean: bool) -> None:
         """Refuse or warn, before any work, about what the bands need at `z`."""
         z, responses = unmasked(z), self._filters.responses
         if not self._is_zero_outside:
@@ -179,7 +183,7 @@ class BasePhotometer(ABC, Generic[Result]):
 
     def _check_run(self, z: np.ndarray) -> None:
         """Refuse or warn about sightlines to `z`."""
-        self._check_light(z, self._model._gas, mean=False)
+        self._check_bands(z, self._model._gas, mean=False)
 
     @cached_property
     def _lines(self) -> Lines:
@@ -204,7 +208,7 @@ class BasePhotometer(ABC, Generic[Result]):
     ) -> np.ndarray:
         """Fill and return `out` by spectrum and redshift, for the 1-D `z`."""
         stacks, responses = self._stacks, self._filters.responses
-        layers = Layers(gas, True)
+        layers = Layers(gas, mean=True)
         with Progress(z.size * len(stacks), progress, what="redshifts") as meter:
             return mean_flux.fill(
                 out, task, stacks, responses, layers, z, runner, meter.advance
@@ -215,22 +219,22 @@ class BasePhotometer(ABC, Generic[Result]):
         self._check_size(z, number_of_sources(z), "Take fewer redshifts at a time")
         z, gas = source_redshifts(z), NO_GAS if model is None else model._gas
         gas.warn_if_invalid(unmasked(z))
-        self._check_light(z, gas, mean=True)
+        self._check_bands(z, gas, mean=True)
         shape = len(self._curves), len(self._filters.bands)
         if shape[0] <= _FEW_SPECTRA and _is_dense(unmasked(z)):
             with Progress(z.size, None, what="redshifts") as meter:
-                layers, sources = Layers(gas, True), no_sightlines(z)
-                found = self._fluxes(Job(), layers, sources, meter.advance)
+                layers, sources = Layers(gas, mean=True), no_sightlines(z)
+                found = self._band_fluxes(Job(), layers, sources, meter.advance)
         else:
             both = np.empty((2, *shape, z.size))
             task = mean_flux.with_and_without_gas
             self._means(both.transpose(1, 3, 2, 0), task, gas, z.ravel())
             found = both[0], both[1]
         flux, intrinsic = (array.reshape(*shape, *z.shape) for array in found)
-        results = self._filters.photometry(
+        each = self._filters.magnitudes(
             flux, intrinsic, z, self._spectrum_records, model, Origin(model=model)
         )
-        return self._wrap(results)
+        return self._wrap(list(map(Photometry, each)))
 
     def observe(
         self,
@@ -314,9 +318,9 @@ class BasePhotometer(ABC, Generic[Result]):
         self._check_size(z, number_of_sources(z, n), self._too_large)
         request = request_of(gas, z, n, rng)
         self._check_run(request.z)
-        arguments = request, self._origin(request), request.indices
+        origin, indices = self._origin(request), request.indices
         with Progress(len(request), progress) as meter:
-            found = self._simulate(job, gas, *arguments, meter.advance)
+            found = self._simulate(job, gas, request, origin, indices, meter.advance)
         return self._wrap(found)
 
     def simulate_chunks(
@@ -372,8 +376,9 @@ class BasePhotometer(ABC, Generic[Result]):
     ) -> Iterator[Result]:
         with meter:
             for part in map(request.rows, parts):
-                arguments = self._model._gas, part, origin, part.indices
-                yield self._wrap(self._simulate(job, *arguments, meter.advance))
+                gas, indices = self._model._gas, part.indices
+                found = self._simulate(job, gas, part, origin, indices, meter.advance)
+                yield self._wrap(found)
 
     def observe_mean(self, z: ArrayLike) -> Result:
         """Return the photometry through the mean IGM: the magnitudes of mean fluxes.

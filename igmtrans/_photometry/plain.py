@@ -21,8 +21,9 @@ def band_flux(
 
         F = h ∫ N(λ / (1 + z)) T(λ) S(λ) dλ / ∫ S(λ) dλ / λ
 
-    Every faster route must equal this to 0.001 mag; ``tools/sweep.py`` holds them to
-    it.
+    There is no factor of 1 + z, since the distance modulus is that of the luminosity
+    distance, and stretching conserves photons. Every faster route must equal this to
+    0.001 mag; ``tools/sweep.py`` holds them to it.
 
     Parameters
     ----------

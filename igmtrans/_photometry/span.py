@@ -12,7 +12,6 @@ from .._layers.intervals import (
     NEGLIGIBLE,
     OPAQUE,
     Intervals,
-    parabola_shares,
     points_of,
 )
 from .._numerics import merged
@@ -28,24 +27,8 @@ _MOST_RESIDUAL, _MOST_SLOPE = 2e-4, 0.02
 _SHIFT_VARIANCE = 2e-3
 
 
-def between_nodes(place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return three nodes and their shares, each (places, 3), for places from 0 to 1."""
-    position = place * (NODES - 1)
-    middle = np.clip(np.rint(position), 1, NODES - 2).astype(np.int32)
-    return middle[:, None] + np.arange(-1, 2, dtype=np.int32), parabola_shares(
-        position - middle
-    )
-
-
-def mixed(table: np.ndarray, nodes: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return, for each row of `nodes` and `shares`, that mixture of a table's rows."""
-    starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
-    layout = shares.ravel(), nodes.ravel(), starts
-    return csr_array(layout, (len(nodes), len(table))) @ table
-
-
 class Span:
-    """The sources whose position in ln(1 + z) is from `number` to `number` + 1 spans.
+    """The tables for one *span*: a range of redshift that is `SPAN` velocity bins wide.
 
     The rest frame is cut into velocity bins. A bin is *subdivided* where the
     transmission may not be linear across it.
@@ -67,7 +50,7 @@ class Span:
     ----------
     bins, coarse, fine : Intervals
         The bins; the intervals in which the transmission is linear; and those in which
-        a spectrum is too. The last two are the same in subdivided bins.
+        a spectrum is too. In a subdivided bin, `coarse` and `fine` are the same.
     starts : ndarray, shape (bins + 1,)
         The first fine interval of each bin.
     coarse_of : ndarray, shape (fine intervals,)
@@ -78,6 +61,8 @@ class Span:
         The nodes of the spectra that the bins need.
     interpolation : csr_array, shape (points of `fine`, columns)
         What turns those into photon flux, in units of `unit` photons/s/cm^2/Å.
+    unit : float
+        That unit.
     bytes : int
         About how much memory it takes.
     """
@@ -126,7 +111,7 @@ class Span:
         self.unit = scale.max()
         self._make_matrices(wave, scale / self.unit, subdivided)
         # Each layer that is not smooth may keep a table like that of the transmission.
-        tables = self.transmission.nbytes * (1 if factor.has_pieces else 3)
+        tables = self.transmission.nbytes * (1 if factor.is_piecewise_smooth else 3)
         self.bytes = tables + 200 * self.fine.points.size
 
     def _cuts(
@@ -141,7 +126,7 @@ class Span:
         mean += floor
         curved = (residual > _MOST_RESIDUAL * mean) | (abs(slope) > _MOST_SLOPE * mean)
         cuts = probes.linear_edges(values, edges, floor)
-        if not factor.has_pieces:
+        if not factor.is_piecewise_smooth:
             own = factor.cuts(edges[0], edges[-1], z[0])
             cuts = merged(cuts, own[(own > edges[0]) & (own < edges[-1])])
         has_cuts = np.diff(Intervals(cuts).index_of(edges)) > 1
@@ -204,9 +189,9 @@ class Span:
 def _tilted_fits_and_variance(
     fits: np.ndarray, mean_square: np.ndarray, tilt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return what `Span.binned` does for one function, from arrays by bin and row.
+    """Return one function's fits by row and point, and its variances by row and bin.
 
-    Both arrays may be overwritten.
+    Its `fits` and `mean_square` come by point or bin and by row, and are overwritten.
     """
     blue, red = fits[::2], fits[1::2]
     mean_square -= (2 - 2 * _SHIFT_VARIANCE) * (blue * blue + red * red)

@@ -236,7 +236,7 @@ class TemplateGrid(BasePhotometer[dict[str, Photometry]]):
         )
         z = source_redshifts(z)
         gas.warn_if_invalid(unmasked(z))
-        self._check_light(z, gas, mean=True)
+        self._check_bands(z, gas, mean=True)
         if order == 2 and gas.forest_varies:
             self._warn_if_unresolved(unmasked(z), formula=True)
         result = np.empty((spectra, z.size, *axes))

@@ -66,7 +66,7 @@ class _Term(Protocol):
 class RandomTermFactor(Factor):
     """Any random term, whose parameters a `Draw` holds under a `label`."""
 
-    is_stepped = has_pieces = False
+    is_stepped = is_piecewise_smooth = False
 
     def __init__(self, term: _Term, label: str) -> None:
         self._term, self._label = term, label
@@ -75,7 +75,7 @@ class RandomTermFactor(Factor):
         """Return cuts that find a narrow line at any wavelength."""
         return sharp_cuts(low, high, anywhere=True)
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its fits, by adaptive quadrature."""
@@ -155,7 +155,7 @@ class HostFactor(RandomTermFactor):
         fit = fine.fitting_matrix(intervals.edges)
         return cross_section(fine.points, self._doppler), fit
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its fits, from one rule for every column density."""
@@ -179,7 +179,7 @@ class ForegroundFactor(Factor):
     It is needed from `blue` to `red` Å, and a little beyond.
     """
 
-    is_stepped = has_pieces = False
+    is_stepped = is_piecewise_smooth = False
 
     def __init__(
         self, absorber: Layer, z: float, curve: Curve, blue: float, red: float
@@ -193,7 +193,7 @@ class ForegroundFactor(Factor):
         """Return cuts at all the rest wavelengths that its lines may cross."""
         return log_grid(low, high, 12 * STEP)
 
-    def fits(
+    def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
     ) -> np.ndarray:
         """Return its fits, which are 1 for a source in front of it."""

@@ -15,7 +15,7 @@ from .. import _checks
 from .._errors import warn
 from .._layers.base import Layer, Transmission
 from .._layers.factor import Factor
-from .._layers.intervals import parabola_shares
+from .._layers.intervals import parabola_weights
 from .._layers.mean_factor import MeanFactor
 from .._numerics import Curve, blocks
 from .._random import stride, substream, uniform
@@ -352,8 +352,8 @@ class AveragedTerm(Layer):
                 return -np.log(at_node(middle).at(wave))
             start, middle = max(middle - 2, 0), max(middle, 1)
             table = np.array([at_node(start + i).at(wave) for i in range(5)])
-            shares = parabola_shares(np.array([position - middle]))[0]
-            tau = -np.log(np.clip(shares @ table[middle - start - 1 :][:3], 1e-300, 1))
+            weights = parabola_weights(np.array([position - middle]))[0]
+            tau = -np.log(np.clip(weights @ table[middle - start - 1 :][:3], 1e-300, 1))
             error = abs(np.diff(table, 3, axis=0)).max(axis=0) / 4
             if (rough := np.flatnonzero(error > _NOISE)).size:
                 rough = rough[error[rough] * self._others(wave[rough], z) > _NOISE]

@@ -204,7 +204,7 @@ class Gas(NamedTuple):
                     f"{what} is {width} wide, too narrow for a broadband model, which "
                     "has no single lines. The mean is right, but the scatter between "
                     "sightlines is not: that needs light spread over 3,000 km/s or "
-                    "more. Use a resolved model, such as 'calibrated2026_resolved'."
+                    "more. Use a resolved model, such as 'calibrated2027_resolved'."
                 )
                 return
 

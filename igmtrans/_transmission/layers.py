@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +73,13 @@ def _no_longer_than(step: float, edges: np.ndarray) -> np.ndarray:
     return merged(edges, edges[long].repeat(counts) * np.exp(offsets))
 
 
+class GasState(NamedTuple):
+    """`Layer._state` of the layers that evolve smoothly, and of all the gas."""
+
+    smooth: object
+    whole: object
+
+
 class Layers:
     """The layers of `gas`, sorted for its sightlines or for its `mean`.
 
@@ -109,10 +116,12 @@ class Layers:
         """The shared layers that sources at close redshifts can interpolate."""
         return SharedGas([x for x in self.shared.layers if x._evolves_smoothly()])
 
-    def beyond_smooth(self, blue: float, red: float) -> Factor:
+    def untabulated(self, blue: float, red: float) -> Factor:
         """Return all the gas but the `smooth`, as a factor from `blue` to `red` Å."""
-        rough = [x for x in self.shared.layers if not x._evolves_smoothly()]
-        return Product.of([*(x._mean_factor(blue, red) for x in rough), *self._factors])
+        others = [x for x in self.shared.layers if not x._evolves_smoothly()]
+        return Product.of(
+            [*(x._mean_factor(blue, red) for x in others), *self._factors]
+        )
 
     def draw(self, sightlines: SightlineSource, blue: float) -> Draw:
         """Return what the `factor` needs of sightlines, above an observed `blue` Å."""
@@ -122,8 +131,10 @@ class Layers:
         z_min = min(max(self.factor.z_min(blue), 0), z.max(initial=0))
         return self.factor.prepare(sightlines.draw(float(z_min)), z, blue)
 
-    def state(self) -> tuple[object, object]:
-        """Return `Layer._state` of the smooth layers, and of all the gas."""
-        states = [(x._evolves_smoothly(), x._state()) for x in self.gas.layers.values()]
-        smooth = [x._state() for x in self.smooth.layers]
-        return smooth, (states, self.gas.line_step)
+    def state(self) -> GasState:
+        """Return what changes if the gas does."""
+        each = [(x._evolves_smoothly(), x._state()) for x in self.gas.layers.values()]
+        smooth = [layer._state() for layer in self.smooth.layers]
+        # The other layers' classes decide where the smooth ones are tabulated.
+        classes = list(map(type, self.gas.layers.values()))
+        return GasState((smooth, classes), (each, self.gas.line_step))
