@@ -113,7 +113,8 @@ class IonizedForest(ResolvedForest):
         return self._state().shifts(node)
 
     def _binned(self) -> BinnedForest:
-        return self._state().binned
+        # Its range of column densities must hold the thinned gas too.
+        return binned_forest_of(_widened(self._table()))
 
     def _warn_if_invalid(self, z: np.ndarray) -> None:
         self.forest._warn_if_invalid(z)
@@ -244,11 +245,6 @@ class _Thinning:
             return at_anchor(low) + past * (at_anchor(high) - at_anchor(low))
 
         return between_nodes(at_node, position_of(z))
-
-    @cached_property
-    def binned(self) -> BinnedForest:
-        """The forest in bins, over column densities that hold its thinned gas."""
-        return binned_forest_of(_widened(self._table))
 
     def _bin_shifts(self, node: int) -> tuple[int, ...]:
         """Return how many intervals of column density the zone takes off each gas bin.

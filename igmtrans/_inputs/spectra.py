@@ -13,6 +13,7 @@ import numpy as np
 from astropy.cosmology import FLRW
 from astropy.modeling import CompoundModel
 from astropy.modeling.models import RedshiftScaleFactor
+from numpy.typing import ArrayLike
 from synphot import Empirical1D, SourceSpectrum
 
 from .. import _checks, _cosmology
@@ -50,7 +51,7 @@ def load_spectrum(
     curve: int | str | u.Quantity | None = None,
     z: float | None = None,
     cosmology: FLRW | str | None = "Planck18",
-    flags: Mapping[str | int, Any] | str | None = None,
+    flags: Mapping[str | int, ArrayLike] | str | None = None,
     bad: str | None = None,
     outside: str | None = None,
 ) -> SourceSpectrum:
