@@ -83,7 +83,9 @@ class ExactBins:
             # S departs from its own fit most at the interval's ends.
             fitted = weights.sum(axis=0) + ROOT_3 * (weights - weights[::-1])
             of_s = abs(response.at(band, edges * stretch) * widths - fitted).max(axis=0)
-            found[2] = np.bincount(listed, abs(photons).max(axis=0) * of_t * of_s)
+            # The product of two straight lines bends too.
+            both = abs((photons[1] - photons[0]) * (weights[1] - weights[0]))
+            found[2] = np.bincount(listed, of_t * (abs(photons).max(0) * of_s + both))
         return found
 
     def _photons(

@@ -55,6 +55,8 @@ class BandWeights:
             # Among its cuts a sightline may jump anywhere, so S must be linear there.
             nodes = responses.nodes / stretch
             cuts += (nodes[: nodes.searchsorted(own.max())],)
+        if own.size and not factor.is_piecewise_smooth:
+            cuts += (_around_sharp(wave, responses.corners / stretch, low, own.max()),)
         edges = _within(ends, layers.shared.edges(low, high, z, *cuts))
         self.intervals = Intervals(edges)
         self.transmission = np.exp(-layers.shared.depth(self.intervals.points, z))
@@ -174,6 +176,19 @@ class BandWeights:
         bands, intrinsic = self._band_fluxes(photons)
         arguments = self.intervals, self._z, bands, self.transmission
         return self._layers.factor.band_sums(*arguments), intrinsic
+
+
+def _around_sharp(
+    wave: np.ndarray, corners: np.ndarray, low: float, high: float
+) -> np.ndarray:
+    """Return cuts 1 km/s apart, around `corners` and the close nodes of `wave`.
+
+    Where the light changes within 100 km/s, a sightline's own intervals are too long.
+    """
+    step = 2.0**-18
+    sharp = np.append(corners, wave[1:][wave[1:] < wave[:-1] * (1 + 88 * step)])
+    numbers = np.unique(np.log(sharp[(sharp > low) & (sharp < high)]) // step)
+    return np.exp(step * np.unique(numbers[:, None] + np.arange(-44, 45)))
 
 
 def _within(ends: np.ndarray, edges: np.ndarray) -> np.ndarray:
