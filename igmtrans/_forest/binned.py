@@ -13,7 +13,7 @@ What is found in a bin never depends on how many bins are asked for.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ from .lattice import (
     LazyTable,
     shifted,
     wavelength_at,
+    weakly,
 )
 from .table import ForestTable, patch_correction, patch_weights_of
 from .thin_gas import CONTINUUM_OFFSET, GROUP_OFFSETS, AbsorptionStatistics, Moments
@@ -119,10 +120,10 @@ class BinnedForest:
         # These have a row for each bin from z = 0. A user's density is not called far
         # beyond the source, where it may not hold.
         in_steps = table.clustering is not None and table.clustering.node_step > 1
-        self.thin = LazyTable(self._thin_rows, batch=16 if in_steps else 1)
-        self.strong_depth = LazyTable(lambda at: self.depth_of(self.strong_rates(at)))
-        self.log_mean = LazyTable(self._log_mean_rows)
-        self.source_tables = BoundedCache(partial(SourceTables.of, self), _MOST_BYTES)
+        self.thin = LazyTable(weakly(self._thin_rows), batch=16 if in_steps else 1)
+        self.strong_depth = LazyTable(weakly(self._strong_depth_rows))
+        self.log_mean = LazyTable(weakly(self._log_mean_rows))
+        self.source_tables = BoundedCache(weakly(self._source_tables), _MOST_BYTES)
 
     def strong_rates(self, bins: np.ndarray) -> np.ndarray:
         """Return the strong absorbers in `bins` from z = 0, by bin and interval."""
@@ -178,6 +179,10 @@ class BinnedForest:
         strong = _bin_rates(self.table, bins) * self._is_strong
         return self._variates(self._moments(bins), strong)
 
+    def _strong_depth_rows(self, bins: np.ndarray) -> np.ndarray:
+        """Return `depth_of` the strong absorbers in `bins` counted from z = 0."""
+        return self.depth_of(self.strong_rates(bins))
+
     def _moments(self, bins: np.ndarray, shifts: Sequence[int] = ()) -> Moments:
         """Return the moments of all the thin gas in `bins` counted from z = 0."""
         unclumped = self.table.split(bins, _bin_rates(self.table, bins))[0]
@@ -209,6 +214,21 @@ class BinnedForest:
             y[:, i:] += depths[rows, : MOST_BINS - i] * (bins >= i)[:, None]
         y *= patch_weights_of(clustering).at(bins)[:, None]
         return log_mean + y - np.log1p(y)
+
+    def _source_tables(
+        self, node: int, size: int, shifts: Sequence[int]
+    ) -> SourceTables:
+        """Return the tables of the `Foreground` with these arguments."""
+        gas = Foreground(self, node, size, shifts)
+        overlap = gas.overlap_amplitude()
+        log_mean = gas.log_mean() + thin_gas.log_mean(OVERLAP_SHAPE, overlap)
+        return SourceTables(
+            gas.matrix(),
+            (thin_gas.LEVELS * gas.thin["shape"][: gas.line_bins]).astype(np.uint16),
+            overlap.astype(np.float32),
+            log_mean.astype(np.float32),
+            np.array(shifts[:size], np.intp),
+        )
 
 
 binned_forest_of = lru_cache(maxsize=4)(BinnedForest)
@@ -364,22 +384,6 @@ class SourceTables(NamedTuple):
     log_mean: np.ndarray
     # Shape (first gas bins,): as for `Foreground`.
     shifts: np.ndarray
-
-    @classmethod
-    def of(
-        cls, forest: BinnedForest, node: int, size: int, shifts: Sequence[int]
-    ) -> SourceTables:
-        """Return the tables of the `Foreground` with these arguments."""
-        gas = Foreground(forest, node, size, shifts)
-        overlap = gas.overlap_amplitude()
-        log_mean = gas.log_mean() + thin_gas.log_mean(OVERLAP_SHAPE, overlap)
-        return cls(
-            gas.matrix(),
-            (thin_gas.LEVELS * gas.thin["shape"][: gas.line_bins]).astype(np.uint16),
-            overlap.astype(np.float32),
-            log_mean.astype(np.float32),
-            np.array(shifts[:size], np.intp),
-        )
 
     @property
     def nbytes(self) -> int:

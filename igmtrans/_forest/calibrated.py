@@ -142,8 +142,9 @@ class Calibrated2026(ResolvedForest):
     densities from 1e12 to 3e22 cm^-2. At higher redshift nothing was fitted: the gas
     turns uniformly opaque, and stops evolving near z = 9. It has hydrogen alone, so it
     overstates the transmission below a rest 504 Å, where helium absorbs. It has no
-    metal lines, proximity zone or damping wing of a neutral IGM. The manual's page on
-    the calibration has the data, and says where the model misses them.
+    metal lines or damping wing of a neutral IGM; for a quasar, add a `ProximityZone`.
+    The manual's page on the calibration has the data, and says where the model misses
+    them.
 
     Examples
     --------

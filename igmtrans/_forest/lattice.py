@@ -12,8 +12,9 @@ absorber has the same profile in q wherever it lies, and moving it is a shift of
 """
 
 import threading
+import weakref
 from collections.abc import Callable, Hashable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,15 @@ def between_nodes(
         is_between = past > _ROUNDING
         rows.append(below + past * (at_node(node + 1) - below) if is_between else below)
     return np.array(rows)
+
+
+def weakly(method: Any) -> Callable[..., Any]:
+    """Return a bound `method` for a table or cache that its own object holds.
+
+    With no cycle of references, an object that a cache drops is freed at once. These
+    take up to 100 MB each, and Python's collector of cycles may not run for a dozen.
+    """
+    return partial(method.__func__, weakref.proxy(method.__self__))
 
 
 class LazyTable:

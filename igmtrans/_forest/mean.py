@@ -36,7 +36,14 @@ from .kernels import (
     running_integral,
     tent_average,
 )
-from .lattice import BIN_WIDTH, BoundedCache, between_nodes, offset_of, position_of
+from .lattice import (
+    BIN_WIDTH,
+    BoundedCache,
+    between_nodes,
+    offset_of,
+    position_of,
+    weakly,
+)
 from .table import ForestTable, clump_absorption, patch_depths
 
 
@@ -118,7 +125,7 @@ class TableMean:
         self._coarse = kernels.coarse.astype(np.float32)
         self._fine = kernels.fine.astype(np.float32)
         self._last = np.empty(0), np.empty(0), np.empty(0)
-        self._curve = BoundedCache(self._new_curve, _MOST_BYTES)
+        self._curve = BoundedCache(weakly(self._new_curve), _MOST_BYTES)
         self._gas: list[_NodeGas] = []
         self._sums: list[_NodeSums] = []
         self._path = _Path(table)

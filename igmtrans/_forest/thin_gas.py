@@ -31,7 +31,7 @@ from scipy.special import gammainc, gammaincinv
 from .._hydrogen import LIMIT_CROSS_SECTION, WAVELENGTHS, line_profiles
 from .._numerics import groups
 from .kernels import EDGE_OFFSET, ColumnBasis
-from .lattice import BIN_VELOCITY, LazyTable, offset_of
+from .lattice import BIN_VELOCITY, LazyTable, offset_of, weakly
 from .table import ForestTable, clump_absorption
 
 # The whole offset of each group of lines, from Ly-alpha on, and the group of each line.
@@ -126,7 +126,8 @@ class AbsorptionStatistics:
             limit_limit=at_limit**2,
             line_limit=equivalent_width * at_limit[:, None],
         )
-        self._clump_tables = cache(lambda k: LazyTable(partial(self._clump_rows, k)))
+        clump_rows = weakly(self._clump_rows)
+        self._clump_tables = cache(lambda k: LazyTable(partial(clump_rows, k)))
 
     def of_absorbers(self, rates: np.ndarray) -> Moments:
         """Return the moments of absorbers with these `rates`, if unclustered."""

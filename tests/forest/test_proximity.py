@@ -1,6 +1,7 @@
 """A quasar's proximity zone."""
 
 import pickle
+import weakref
 from dataclasses import replace
 
 import astropy.units as u
@@ -12,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 import igmtrans as igm
+from igmtrans._forest.binned import binned_forest_of
+from igmtrans._forest.mean import mean_of
 
 FOREST = igm.Calibrated2026()
 ROUND = FlatLambdaCDM(70, 0.3)
@@ -243,6 +246,19 @@ def test_a_zone_is_saved_and_cited(tmp_path, background):
 def test_the_forests_own_statistics_leave_the_zone_out():
     for name in ("mean_free_path", "lyman_alpha_depth", "lls_incidence"):
         assert_array_equal(getattr(QUASAR, name)(3), getattr(PLAIN, name)(3))
+
+
+def test_tables_that_their_caches_drop_are_freed_at_once():
+    # Or else a loop over an ensemble would keep 100 MB for each member.
+    model = QUASAR.broadband()
+    model.window_transmission(model.sample(1, 1, rng=1))
+    binned = QUASAR._gas.absorbers._binned()
+    mean = mean_of(FOREST._table(), True)
+    tables = [weakref.ref(x) for x in (binned, binned.statistics, mean)]
+    del binned, mean
+    binned_forest_of.cache_clear()
+    mean_of.cache_clear()
+    assert [table() for table in tables] == [None] * 3
 
 
 def sampled(zone):
