@@ -5,6 +5,8 @@ import subprocess
 import sys
 import tomllib
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -36,21 +38,41 @@ LAYERS = [
 ]
 
 
-def imported_layers(path):
-    package = path.relative_to(PACKAGE).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            base = package[: len(package) - node.level + 1]
-            for alias in node.names:
-                yield (*base, *(node.module or alias.name).split("."))[0]
+def module_name(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
 
 
-def test_imports_flow_one_way():
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
-        if layer not in ("__init__", "__main__"):
-            later = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else LAYERS
-            assert not set(imported_layers(path)) & set(later), path
+@pytest.fixture(scope="module")
+def imports():
+    """Our modules that each imports, inside functions and for type checkers too."""
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    found = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                found[name].update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                written = "." * node.level + (node.module or "")
+                base = resolve_name(written, module_name(path.parent))
+                members = (f"{base}.{alias.name}" for alias in node.names)
+                found[name].update(x if x in paths else base for x in members)
+    return {name: modules & paths.keys() for name, modules in found.items()}
+
+
+def test_imports_flow_one_way(imports):
+    for name in imports.keys() - {"igmtrans", "igmtrans.__main__"}:
+        layer, *imported = (x.split(".")[1] for x in (name, *imports[name]))
+        later = LAYERS[LAYERS.index(layer) + 1 :] if layer in LAYERS else LAYERS
+        assert not set(imported) & set(later), name
+
+
+def test_no_circle_of_imports(imports):
+    # A circle raises CycleError, which names its modules.
+    order = list(TopologicalSorter(imports).static_order())
+    # This import is inside a method.
+    assert "igmtrans._readers.catalogs" in imports["igmtrans._absorbers.fixed"]
+    assert len(order) == len(imports)
 
 
 def test_physics_imports_nothing_heavy():

@@ -102,7 +102,7 @@ def selection_fraction(
         In place of `magnitudes` and `band`, a list of absolute AB magnitudes at a rest
         1500 Å (in a top-hat from 1450 to 1550 Å), after the spectrum's own dust. They
         are AB whatever the photometer's system. `Selection.redshift_distribution`
-        needs them.
+        needs them. A `ProximityZone` in the model keeps its own ``m1450`` for all.
     band : str or int, optional
         The photometer's band to which `magnitude` or `magnitudes` refers.
     depths : mapping, optional

@@ -17,7 +17,9 @@ from .. import _checks
 from .._random import as_array
 from .._sightlines.origin import HasDistribution, Recorded
 from . import photometry_tables
+from .filter_set import bundled_zero_point
 from .photometry_tables import Contents
+from .run_folder import read_folder
 
 Band = str | int
 
@@ -186,8 +188,6 @@ class Photometry(Recorded, HasDistribution):
             return 0.0
         if "zero_points" in inputs:
             return inputs["zero_points"][position]
-        from .filter_set import bundled_zero_point
-
         return bundled_zero_point(inputs, self.bands[position])
 
     def intrinsic_magnitude(self, band: Band) -> u.Quantity:
@@ -392,8 +392,6 @@ class Photometry(Recorded, HasDistribution):
         Photometry
             The result as it was saved.
         """
-        from .run_folder import read_folder
-
         place = Path(path).expanduser()
         return cls(
             read_folder(place) if place.is_dir() else photometry_tables.read(path)

@@ -94,7 +94,7 @@ def _through_random_terms(
         return mean
     fits = curved.repeat(2, axis=1).astype(float)
     for factor in factors:
-        fits *= factor.fits(intervals, source, draw, fits)
+        fits *= factor.linear_fits(intervals, source, draw, fits)
     return np.where(curved, np.maximum((fits[:, ::2] + fits[:, 1::2]) / 2, 0), mean)
 
 

@@ -661,6 +661,8 @@ def model_from(model: IGMTransmission | str, advice: str = "") -> IGMTransmissio
     """Return a model that is given as itself or by the name of a preset."""
     if isinstance(model, str):
         return IGMTransmission.preset(model)
+    if isinstance(model, Absorbers):
+        advice = "For a population of absorbers, write IGMTransmission(absorbers)."
     if not isinstance(model, IGMTransmission):
         raise TypeError(
             "model must be an IGMTransmission or a preset's name, not "

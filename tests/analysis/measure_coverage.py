@@ -1,4 +1,4 @@
-"""Print the manual's coverage figures for escape fractions. Takes about 10 minutes.
+"""Print escape fractions' coverage for tools/README.rst. Takes about 10 minutes.
 
 Give "shared", "stack", "population" or "example" to print one part.
 """

@@ -1,7 +1,7 @@
 """Whether the damping-wing tutorial finds the neutral fraction of unexpected galaxies.
 
 It runs the tutorial's own code on mock samples, which are drawn with other seeds and
-differ from the tutorial's library in each of `CASES`. To print the tutorial's table::
+differ from the tutorial's library in each of `CASES`. For tools/README.rst's table::
 
     python tests/modeling/wing_coverage.py [samples]
 """

@@ -199,3 +199,8 @@ def test_a_window_in_the_range_of_helium_warns_of_a_model_without_it():
     model.window_transmission(2, [480, 900] * u.AA)
     model = replace(model, extra=[igm.Helium()])
     assert model.window_transmission(2, [250, 290] * u.AA) < hydrogen
+
+
+def test_absorbers_in_place_of_a_model_are_refused_with_the_way_to_make_one():
+    with pytest.raises(TypeError, match=r"write IGMTransmission\(absorbers\)"):
+        igm.Photometer(igm.power_law(), ["sdss_g"], model=igm.Calibrated2027())
