@@ -73,13 +73,13 @@ def calibrated_mean():
 
     def from_cold():
         forget_tables()
-        return igm.IGMTransmission.preset("calibrated2026").mean_transmission(WAVE, z)
+        return igm.IGMTransmission.preset("calibrated2027").mean_transmission(WAVE, z)
 
     ours, theirs = race(from_cold, partial(eazy, z), rounds=3)
-    job = "calibrated2026 mean, 1,000 redshifts by 5,000 wavelengths, set-up included"
+    job = "calibrated2027 mean, 1,000 redshifts by 5,000 wavelengths, set-up included"
     yield faster(job, "eazy's Inoue curve", ours, theirs, 1, calibrated_error())
 
-    model = igm.IGMTransmission.preset("calibrated2026")
+    model = igm.IGMTransmission.preset("calibrated2027")
     model.mean_transmission(WAVE[:1], np.linspace(2, 6, 1000))
     for name, pixels in (
         ("the same", lambda source: WAVE),
@@ -91,14 +91,14 @@ def calibrated_mean():
                 model.mean_transmission(pixels(source), source)
 
         ours, theirs = race(fit, lambda: eazy(rng.uniform(2, 6, 200)))
-        job = f"calibrated2026 mean at a new redshift, on {name} 5,000 wavelengths"
+        job = f"calibrated2027 mean at a new redshift, on {name} 5,000 wavelengths"
         yield faster(job, "eazy's Inoue curve", ours / 200, theirs / 200, 5)
 
 
 def calibrated_error():
     """Check the mean against the direct sums that the tests keep."""
     path = Path(__file__).parents[1] / "tests" / "reference" / "calibrated_mean.csv"
-    model = igm.IGMTransmission.preset("calibrated2026")
+    model = igm.IGMTransmission.preset("calibrated2027")
     errors = [
         abs(model.mean_transmission(wave * u.AA, z).value - expected)
         for z, wave, expected in np.loadtxt(path, delimiter=",", skiprows=1)
@@ -199,8 +199,8 @@ def resolved_at_high_redshift():
     models = {
         "taoistmc's forest": taoistmc_forest(taoistmc_peer()),
         "inoue2014_resolved": igm.IGMTransmission.preset("inoue2014_resolved"),
-        "calibrated2026_resolved": igm.IGMTransmission.preset(
-            "calibrated2026_resolved"
+        "calibrated2027_resolved": igm.IGMTransmission.preset(
+            "calibrated2027_resolved"
         ),
     }
     for name, model in models.items():

@@ -10,7 +10,7 @@ from photometry import LOOP, _loop
 import igmtrans as igm
 
 WINDOWS = {"lyc": [880, 910] * u.AA, "uv": [1450, 1550] * u.AA}
-MODEL, N, ERROR = "calibrated2026", 2000, 0.02
+MODEL, N, ERROR = "calibrated2027", 2000, 0.02
 Z = np.linspace(2.8, 3.6, 30)
 
 

@@ -108,7 +108,11 @@ def test_every_method_takes_random_terms(tmp_path):
 
 @pytest.mark.parametrize(
     ("width", "band", "z"),
-    [(100, "lsst_g", 3.1), (20, ([8090, 8210] * u.AA, [1, 1]), 5.7)],
+    [
+        (100, "lsst_g", 3.1),
+        (20, "odin_n501", 3.124),
+        (20, ([8090, 8210] * u.AA, [1, 1]), 5.7),
+    ],
 )
 def test_an_emission_line_is_too_narrow_for_a_broadband_model(width, band, z):
     spectra = [GALAXY, STARS, emitter(width)]
@@ -146,6 +150,7 @@ def test_ordinary_bands_and_faint_tails_are_not_too_narrow():
     bands = [*(f"lsst_{x}" for x in "ugriz"), "sdss_u", "wfc3_f336w"]
     spectra = [GALAXY, igm.galaxy(STARS, f_esc=0), igm.bpass(10 * u.Myr)]
     with warnings.catch_warnings(action="error"):
+        igm.Photometer(emitter(40), ["lsst_g"], model="calibrated2026").simulate(3.1, 2)
         igm.Photometer(GALAXY, [tail], model="calibrated2026").simulate(3, 2)
         for spectrum in spectra:
             camera = igm.Photometer(spectrum, bands, model="calibrated2026")
