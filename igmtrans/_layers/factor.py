@@ -112,10 +112,6 @@ class Factor:
         """
         return np.ones(others.shape)
 
-    def fits(self, *arguments: Any) -> np.ndarray:
-        """Return `linear_fits`."""
-        return self.linear_fits(*arguments)
-
     def pieces(self, z: np.ndarray, draw: Draw) -> Pieces | None:
         """Return it as `Pieces`, or None if it is 1."""
         return None

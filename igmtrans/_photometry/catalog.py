@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, Literal
 
 import astropy.units as u
 import numpy as np
 from astropy.cosmology import FLRW
 from numpy.typing import ArrayLike
-from synphot import SpectralElement
 
 from .. import _checks
 from .._arrays import check_aligned, same_unit, unit_of
@@ -35,6 +33,7 @@ from .flux_table import Columns, FluxTable, checked_unit
 from .integrator import BandIntegrator
 from .jobs import Advance, Job, check_size, no_sightlines
 from .mean_flux import Stack
+from .photometer import Instrument
 from .redshifts import (
     number_of_sources,
     request_of,
@@ -60,7 +59,7 @@ _EXTEND = (
 )
 
 
-class CatalogPhotometer:
+class CatalogPhotometer(Instrument):
     """Photometry through the IGM for any spectra on one grid of rest wavelengths.
 
     It is set up once and keeps its tables, so that a fitter or a simulator can call it
@@ -138,9 +137,6 @@ class CatalogPhotometer:
         self._flat = Curve("flux", wave, 1 / wave)
         self._kept: dict[tuple[bool, Any], BandIntegrator] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
-
     def __repr__(self) -> str:
         size, bands = self._columns.given.size, ", ".join(self.bands)
         return f"<CatalogPhotometer ({self.system}) for {size:,} wavelengths: {bands}>"
@@ -149,26 +145,6 @@ class CatalogPhotometer:
     def wavelength(self) -> u.Quantity:
         """The rest wavelengths in Å, in the order in which they were given."""
         return self._columns.given * u.AA
-
-    @property
-    def bands(self) -> Mapping[str, SpectralElement]:
-        """The synphot bandpasses, by label."""
-        return MappingProxyType(self._filters.bands)
-
-    @property
-    def model(self) -> IGMTransmission:
-        """The model of the IGM."""
-        return self._model
-
-    @property
-    def system(self) -> str:
-        """``"AB"`` or ``"Vega"``."""
-        return self._filters.system
-
-    @property
-    def cosmology(self) -> FLRW | None:
-        """The astropy cosmology that gives distances, or None."""
-        return self._filters.cosmology
 
     @property
     def references(self) -> tuple[str, ...]:

@@ -67,7 +67,37 @@ _RECHECKED = 32
 _FEW_SPECTRA, _PER_SPAN = 8, 27
 
 
-class BasePhotometer(ABC, Generic[Result]):
+class Instrument:
+    """What every photometer has: bands, a model, and tables that it keeps."""
+
+    _filters: FilterSet
+    _model: IGMTransmission
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    @property
+    def bands(self) -> Mapping[str, SpectralElement]:
+        """The synphot bandpasses, by label."""
+        return MappingProxyType(self._filters.bands)
+
+    @property
+    def model(self) -> IGMTransmission:
+        """The model of the IGM."""
+        return self._model
+
+    @property
+    def system(self) -> str:
+        """``"AB"`` or ``"Vega"``."""
+        return self._filters.system
+
+    @property
+    def cosmology(self) -> FLRW | None:
+        """The astropy cosmology that gives distances, or None."""
+        return self._filters.cosmology
+
+
+class BasePhotometer(Instrument, ABC, Generic[Result]):
     """What `Photometer` and `TemplateGrid` share: spectra, bands and a model IGM."""
 
     _too_large = Remedy("stream", "Use simulate_chunks or simulate_to")
@@ -84,9 +114,6 @@ class BasePhotometer(ABC, Generic[Result]):
         self._filters, self._curves, self._provenance = filters, spectra, provenance
         self._kept: dict[bool, BandIntegrator] = {}
         _warn_of_other_distances(provenance, filters.settings["cosmology"])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
 
     @cached_property
     def _stacks(self) -> list[Stack]:
@@ -142,26 +169,6 @@ class BasePhotometer(ABC, Generic[Result]):
     def _record(self, spectrum: int, igm: str, *models: Any) -> Record:
         """Return the inputs of the result for one spectrum, as plain data."""
         return self._filters.record(self._spectrum_records[spectrum], igm, *models)
-
-    @property
-    def bands(self) -> Mapping[str, SpectralElement]:
-        """The synphot bandpasses, by label."""
-        return MappingProxyType(self._filters.bands)
-
-    @property
-    def model(self) -> IGMTransmission:
-        """The model of the IGM."""
-        return self._model
-
-    @property
-    def system(self) -> str:
-        """``"AB"`` or ``"Vega"``."""
-        return self._filters.system
-
-    @property
-    def cosmology(self) -> FLRW | None:
-        """The astropy cosmology that gives distances, or None."""
-        return self._filters.cosmology
 
     @property
     def references(self) -> tuple[str, ...]:
