@@ -7,10 +7,11 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ._numerics import cubic
+from ._numerics import blocks, cubic
 
 # The step in ln(1 + z) on which distances are tabulated.
 _STEP = 2.0**-6
+_BLOCK = 2**16
 
 
 def is_cosmology(value: Any) -> bool:
@@ -108,6 +109,9 @@ class Distances:
         """Return 5 log10(D_L / 10 pc) in the shape of `z`. It is zero at z = 0."""
         if self._cosmology is None or not z.size:
             return np.zeros(z.shape)
+        if z.size > _BLOCK:  # a large catalogue has no room for the temporary arrays
+            parts = [self.modulus(z.ravel()[part]) for part in blocks(z.size, _BLOCK)]
+            return np.concatenate(parts).reshape(z.shape)
         position = np.log1p(z.ravel()) / _STEP
         nodes = np.arange(max(int(position.min()) - 1, 0), int(position.max()) + 5)
         table = self._table
