@@ -1,5 +1,7 @@
 """The manual's tables of filters, models and limits."""
 
+import re
+
 import igmtrans as igm
 from igmtrans._inputs.filters import filter_table
 
@@ -21,13 +23,17 @@ def filters():
     return list_table(("Name", "Filter", "Also includes", "Range (Å)", "From"), rows)
 
 
+def authors_and_year(reference):
+    return re.sub(r"(?<= \d{4}), .*", "", reference)
+
+
 def presets():
     rows = [
         (
             f"``{name}``",
             preset.description,
             "{:g}–{:g}".format(*preset.calibrated_range),
-            "; ".join(preset.references),
+            "; ".join(map(authors_and_year, preset.references)),
         )
         for name, preset in igm.list_presets().items()
     ]
