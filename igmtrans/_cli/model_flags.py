@@ -228,7 +228,7 @@ def build(args: Namespace, replayed: Sightlines | None) -> IGMTransmission:
     """Return the model that the flags ask for, around any `replayed` sightlines."""
     if replayed is None:
         model = _preset(args)
-        model = replace(model, absorbers=_absorbers(args, model))
+        model = replace(model, absorbers=_absorbers(args, model), forest=model.forest)
         model = replace(model, extra=[*model.extra, *_random_terms(args)])
     else:
         why = "has no effect with --replay, whose file holds the absorbers"

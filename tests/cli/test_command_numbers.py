@@ -26,6 +26,9 @@ SWITCHES = {
         if name != "harrison2011"
     },
     "--no-absorbers": Model(None),
+    "--model calibrated2027 --no-absorbers": Model(
+        None, forest=None, diffuse=None, extra=[igm.Helium()]
+    ),
     "--fixed-absorbers fixed.txt": Model(igm.FixedAbsorbers([6.4], [0.9])),
     "--distribution inoueiwata2008": Model(igm.InoueIwata2008()),
     "--lls-n0 0.5": Model(igm.Meiksin2006(n0=0.5)),
