@@ -25,8 +25,14 @@ def read_json(name: str) -> dict[str, Any]:
 
 def read_arrays(name: str, *keys: str) -> list[np.ndarray]:
     """Return new double-precision copies of arrays in a bundled ``.npz`` file."""
+    return [_array(name, key).astype(float) for key in keys]
+
+
+@cache
+def _array(name: str, key: str) -> np.ndarray:
+    """Return one of those arrays as it is stored. Unpacking it takes milliseconds."""
     with (files("igmtrans") / "data" / name).open("rb") as file, np.load(file) as npz:
-        return [npz[key].astype(float) for key in keys]
+        return npz[key]
 
 
 def entry(name: str) -> dict[str, Any]:
