@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import astropy.units as u
 
 from .. import _checks
-from .._readers.units import parse_unit
+from .._unit_text import parse_unit
 
 HDU_HELP = "name or number of a FITS extension, or of a table in an HDF5 file"
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)")

@@ -201,19 +201,19 @@ class ResolvedForest(Absorbers):
     def _draw(
         self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
     ) -> Draw:
-        return draw_by_group(z, counters, sampler_of(table_of(self)).draw)
+        return draw_by_group(z, counters, sampler_of(self._table()).draw)
 
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
-        return sampler_of(table_of(self)).mean_count(z)
+        return sampler_of(self._table()).mean_count(z)
 
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:
-        return mean_depth(table_of(self), wave, z)
+        return mean_depth(self._table(), wave, z)
 
     def _rest_depth(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return rest_depth(table_of(self), wave, z)
+        return rest_depth(self._table(), wave, z)
 
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
-        return mean_of(table_of(self), False).depth(wave, z)
+        return mean_of(self._table(), False).depth(wave, z)
 
     def _check_sources(self, z: np.ndarray) -> None:
         """Refuse sources at `z` whose effect on the gas is not defined."""
@@ -224,7 +224,7 @@ class ResolvedForest(Absorbers):
 
     def _binned(self) -> BinnedForest:
         """Return the gas averaged over bins, from which the broadband form is made."""
-        return binned_forest_of(table_of(self))
+        return binned_forest_of(self._table())
 
     def _covariance(self, z: float, blue: float) -> tuple[np.ndarray, np.ndarray]:
         # No band sees single lines, so the broadband form's covariance serves.
@@ -233,14 +233,14 @@ class ResolvedForest(Absorbers):
         return np.append(bin_edges(z), 0)[bins::-1], found[::-1, ::-1].copy()
 
     def _incidence(self, z: np.ndarray, tau: float) -> np.ndarray:
-        table, log_least = table_of(self), np.log(tau / LIMIT_CROSS_SECTION)
+        table, log_least = self._table(), np.log(tau / LIMIT_CROSS_SECTION)
         edges = np.unique(np.maximum(table.log_edges, log_least))
         if edges.size < 2 or not z.size:
             return np.zeros(z.shape)
         return table.per_redshift(z.ravel(), edges).sum(axis=1).reshape(z.shape)
 
     def _breaks(self, z: float) -> np.ndarray:
-        return _rest_breaks(table_of(self)) * (1 + z)
+        return _rest_breaks(self._table()) * (1 + z)
 
     def _evolves_smoothly(self) -> bool:
         # Whatever the density, the mean is continuous from node to node.
@@ -261,7 +261,7 @@ class ResolvedForest(Absorbers):
     def _warn_if_invalid(self, z: np.ndarray) -> None:
         if not (overrides(self, "density") and z.any()):
             return
-        if (where := table_of(self).undersampled_redshift(float(z.max()))) is not None:
+        if (where := self._table().undersampled_redshift(float(z.max()))) is not None:
             warn(
                 f"{type(self).__name__}.density changes too quickly near z = "
                 f"{where:.3f}. It is tabulated every 1,000 km/s, so the number of "

@@ -28,7 +28,7 @@ from .._layers.draw import Draw, concatenate, for_each
 from .._layers.factor import Factor
 from .._numerics import blocks
 from .._values import references_of, register
-from .base import ResolvedForest, table_of
+from .base import ResolvedForest
 from .factors import BinsFactor
 from .fluctuations import relative_transmission
 from .lattice import bin_of, node_of, position_of, redshift_at
@@ -104,7 +104,7 @@ class BroadbandForest(Absorbers):
 
         The key is the sightline's counter: the uint64 that seeds its random numbers.
         """
-        table, nodes = table_of(self.forest), node_of(z).astype(np.intp)
+        table, nodes = self.forest._table(), node_of(z).astype(np.intp)
         sampler, cgm = sampler_of(table), table.cgm
         # Whole bins, so that the absorbers kept do not depend on where drawing stops.
         # None is drawn in the bin next to the observer, which may reach below z = 0.
@@ -137,7 +137,7 @@ class BroadbandForest(Absorbers):
 
     def _mean_count(self, z: np.ndarray) -> np.ndarray:
         """Return the mean number of strong absorbers in front of each source at `z`."""
-        return sampler_of(table_of(self.forest)).mean_count(z, strong_only=True)
+        return sampler_of(self.forest._table()).mean_count(z, strong_only=True)
 
     # The rest is the resolved forest's own.
 

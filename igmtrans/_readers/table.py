@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from .._errors import Argument, FileFormatError, LimitError, Part, worded
-from .._unit_text import ASTROPY_LOCK as ASTROPY_LOCK
 from .._unit_text import quietly
 
 # Grouped digits that cannot be a decimal comma or two cells of a CSV row.

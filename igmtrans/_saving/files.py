@@ -13,7 +13,7 @@ from astropy.table import Table
 
 from .._errors import Remedy, worded
 from .._readers.files import PathLike, is_fits, lines, read_head, unpacked
-from .._readers.table import ASTROPY_LOCK
+from .._unit_text import ASTROPY_LOCK
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # numpy and astropy report a short write in these words, and with no errno.

@@ -23,7 +23,7 @@ IN_PARTS = Remedy("work_in_parts", "Work in parts")
 _CURVATURE = 0.01
 # Helium absorbs below this rest wavelength in Å. A model that lacks it gets a warning
 # if more than this share of a window lies there.
-_HELIUM_EDGE, _HELIUM_SHARE = 504.0, 0.1
+HELIUM_EDGE, _HELIUM_SHARE = 504.0, 0.1
 
 
 def average(
@@ -134,10 +134,10 @@ def windowed(gas: Gas, window: np.ndarray, source: Any) -> np.ndarray:
             "The window", window[:1] * (1 + z), np.diff(np.log(window)), z
         )
     found = average(gas, source, lambda z: window * (1 + z), 1)[..., 0]
-    share = (_HELIUM_EDGE - window[0]) / (window[1] - window[0])
+    share = (HELIUM_EDGE - window[0]) / (window[1] - window[0])
     if share > _HELIUM_SHARE and not gas.has_helium:
         warn(
-            f"{min(share, 1):.0%} of the window lies below a rest {_HELIUM_EDGE:g} Å, "
+            f"{min(share, 1):.0%} of the window lies below a rest {HELIUM_EDGE:g} Å, "
             "where helium absorbs. This model has hydrogen alone, so its transmission "
             "is too high. Add extra=[Helium()], or use the preset 'calibrated2027'."
         )

@@ -10,6 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling import CompoundModel, Model
 
+from .._arrays import unit_of
 from .pixel_grid import PixelGrid
 from .pixels import to_linear
 
@@ -216,9 +217,3 @@ def _with_unit(x: Any) -> u.Quantity:
 def _in_angstroms(x: Any) -> np.ndarray:
     """Return plain Å, or a Quantity in any spectral unit, as plain Å."""
     return x.to_value(u.AA, u.spectral()) if unit_of(x) else np.asarray(x)
-
-
-def unit_of(data: Any) -> Any:
-    """Return the unit of a fitter's data, or None if they are plain numbers."""
-    unit = getattr(data, "unit", None)
-    return None if unit is None or unit == u.one else unit

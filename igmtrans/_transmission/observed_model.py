@@ -13,8 +13,9 @@ import numpy as np
 from astropy.modeling import Fittable1DModel, Model, Parameter
 
 from .. import _checks
+from .._arrays import unit_of
 from .._errors import warn
-from .model_tree import on_grid, parts_of, tree_of, unit_of
+from .model_tree import on_grid, parts_of, tree_of
 from .pixel_grid import PixelGrid
 from .pixels import from_linear
 

@@ -15,9 +15,10 @@ from astropy.modeling.models import Const1D
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._arrays import unit_of
 from .._errors import warn
 from .._numerics import groups
-from .._transmission.model_tree import ARITHMETIC, unit_of
+from .._transmission.model_tree import ARITHMETIC
 from .._transmission.observed_model import SHORTEST, angstroms_of
 
 # Whether a fitter is taking the units off a compound model that holds one of ours.

@@ -15,7 +15,6 @@ from independent import Steepening, magnitudes, only
 from numpy.testing import assert_allclose, assert_array_equal
 
 import igmtrans as igm
-from igmtrans._forest.base import table_of
 
 GALAXY = igm.bpass(10 * u.Myr)
 MODEL = igm.IGMTransmission.preset("calibrated2026")
@@ -268,7 +267,7 @@ def test_sources_at_many_nodes_get_what_each_would_alone():
 
 @pytest.mark.parametrize("ends", [(1e12, 10**22.5), (3e12, 7e19), (1e17, 1.01e17)])
 def test_a_column_is_put_in_the_interval_whose_edges_bound_it(ends):
-    table = table_of(igm.Calibrated2026()).with_column_range(ends)
+    table = igm.Calibrated2026()._table().with_column_range(ends)
     columns = np.exp(np.random.default_rng(1).uniform(*np.log(ends), 10_000))
     columns = np.append(columns, ends)
     expected = table.log_edges[1:-1].searchsorted(np.log(columns))

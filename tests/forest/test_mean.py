@@ -14,7 +14,6 @@ from scipy.interpolate import make_interp_spline
 import igmtrans as igm
 from igmtrans import _hydrogen
 from igmtrans._forest import mean
-from igmtrans._forest.base import table_of
 from igmtrans._forest.lattice import BIN_WIDTH
 
 C = 299792.458
@@ -83,7 +82,7 @@ def integrate(density, log_edges, b, wave, low, high):
 
 def integrate_clustered(forest, wave, z):
     """Return the effective depth of `Calibrated2026`, in 32 steps to a bin."""
-    clustering = table_of(forest).clustering
+    clustering = forest._table().clustering
     log_columns, weights = column_quadrature(12, 14, 16, 18, 20.3, 22.5)
     columns = 10 ** np.array(log_columns)
     running = absorbed_integral(forest.doppler.value, False, log_columns)
@@ -191,7 +190,7 @@ def test_the_calibrated_circumgalactic_gas():
 
 
 def test_a_mean_depends_on_nothing_that_was_asked_before(monkeypatch):
-    table = table_of(igm.Calibrated2026())
+    table = igm.Calibrated2026()._table()
     wave = np.geomspace(100, 4000, 500)
     redshifts = np.random.default_rng(1).uniform(0, 0.4, 12).tolist()
     first = mean.TableMean(table, True)
