@@ -511,12 +511,12 @@ class Photometer(BasePhotometer[Photometry]):
     >>> import igmtrans as igm
     >>> galaxy = igm.galaxy(igm.bpass(100 * u.Myr), ebv=0.15, f_esc=0.1)
     >>> bands = ["lsst_u", "lsst_g", "lsst_i"]
-    >>> photometer = igm.Photometer(galaxy, bands, model="calibrated2026")
+    >>> photometer = igm.Photometer(galaxy, bands, model="calibrated2027")
     >>> photometer = photometer.normalized(24.5, "lsst_i", z=3.2)
     >>> result = photometer.simulate(3.2, 10_000, rng=1)
     >>> color = result.color("lsst_u", "lsst_g")
     >>> np.percentile(color, [16, 50, 84]).round(1)
-    <Quantity [2.3, 2.3, 2.5] mag>
+    <Quantity [2.3, 2.4, 2.5] mag>
 
     The same galaxy through the mean IGM, at three redshifts:
 
