@@ -16,13 +16,14 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._arrays import check_aligned, same_unit, unit_of
 from .._config import check_limit
-from .._errors import Argument, Remedy, warn
+from .._errors import Argument, warn
 from .._layers.draw import Draw
 from .._numerics import Curve, blocks, log_grid
 from .._parallel import Progress, Runner
 from .._readers.reading import require_one_of
 from .._sightlines.origin import Origin
 from .._sightlines.sampling import DrawnSightlines, Indices, Request, SightlineSource
+from .._transmission.averaging import IN_PARTS
 from .._transmission.gas import Gas
 from .._transmission.layers import Layers
 from .._transmission.model import IGMTransmission, model_from
@@ -51,7 +52,6 @@ _DRAWN_AHEAD, _DRAWN_IN_TASK = 2**16, 2**10
 _SEARCHED = 2**11
 # Rows in a task, if each needs weights of its own and so takes milliseconds.
 _SLOW_ROWS = 64
-_IN_PARTS = Remedy("work_in_parts", "Work in parts")
 _EXTEND = (
     "Extend the spectra or, if they have no flux there, give ",
     Argument("outside", "zero"),
@@ -311,7 +311,7 @@ class CatalogPhotometer(Instrument):
                 f"z must hold a redshift for each of the {table.rows:,} rows of flux, "
                 f"and has the shape {np.shape(z)}.{fix}"
             )
-        check_size(z, number_of_sources(z, n), len(self.bands), _IN_PARTS)
+        check_size(z, number_of_sources(z, n), len(self.bands), IN_PARTS)
         if table.rows is not None:
             check_aligned(flux=flux, z=z)
         return table

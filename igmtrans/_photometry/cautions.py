@@ -12,14 +12,13 @@ from .._forest.broadband import NARROWEST
 from .._forest.lattice import LYMAN_ALPHA, wavelength_at
 from .._layers.intervals import Intervals
 from .._numerics import merged
+from .._transmission.averaging import HELIUM_EDGE
 from .._transmission.gas import Gas
 from .mean_flux import Stack
 from .responses import Responses
 
 # The most that one emission line in the forest may add to a band's continuum.
 _MOST_LINE = 0.25
-# The rest wavelength in Å below which helium absorbs.
-_HELIUM_EDGE = 504.0
 
 
 class Lines(NamedTuple):
@@ -133,16 +132,16 @@ def warn_of_helium(
 
     That is a tenth of the light that arrives, unless it is dimmed by over 7.5 mag.
     """
-    if _HELIUM_EDGE * (1 + z.max(initial=0)) < responses.blue:
+    if HELIUM_EDGE * (1 + z.max(initial=0)) < responses.blue:
         return
-    z = z[_HELIUM_EDGE * (1 + z) > responses.quantiles.min()]
+    z = z[HELIUM_EDGE * (1 + z) > responses.quantiles.min()]
     if not (z.size and gas.layers) or gas.has_helium:
         return
     # The mean of random terms is slow to find, and a few sources stand for the rest.
     gas = gas._replace(random_terms=())
     picks = np.unique(np.linspace(0, z.size - 1, 6).astype(np.intp))
     for source in np.unique(np.partition(z, picks)[picks]).tolist():
-        bands = np.flatnonzero(responses.quantiles[:, 0] < _HELIUM_EDGE * (1 + source))
+        bands = np.flatnonzero(responses.quantiles[:, 0] < HELIUM_EDGE * (1 + source))
         for band in bands:
             observed = responses.quantiles[band]
             rest, mean = (
@@ -152,7 +151,7 @@ def warn_of_helium(
             for wave, photons in stacks:
                 node = np.minimum(wave.searchsorted(rest), wave.size - 1)
                 light = abs(photons[:, node]) * (rest >= wave[0])
-                below = light @ (mean * (rest < _HELIUM_EDGE))
+                below = light @ (mean * (rest < HELIUM_EDGE))
                 if (below > np.maximum(0.1 * light @ mean, 1e-3 * light.sum(1))).any():
                     warn(
                         f"At z = {source:.4g}, much of the light in the band "

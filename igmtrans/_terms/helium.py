@@ -17,7 +17,7 @@ from scipy.special import gamma, gammainc
 
 from .. import _papers
 from .._background import photoionization_rate
-from .._forest.base import ResolvedForest, table_of
+from .._forest.base import ResolvedForest
 from .._forest.broadband import BroadbandForest
 from .._forest.calibrated import Calibrated2027
 from .._forest.lattice import BIN_WIDTH, position_of
@@ -177,7 +177,7 @@ class Helium(BatchTerm):
         table, forest = None, cast(ResolvedForest, self.forest)
         for row, source in enumerate(z.tolist()):
             if reached := wave.searchsorted(HE_I_EDGE * (1 + source)):
-                table = table or _table_for(table_of(forest))
+                table = table or _table_for(forest._table())
                 tau[row, :reached] += table.depth(forest, wave[:reached], source)
 
     def breaks(self, z: float) -> np.ndarray:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from igmtrans import Calibrated2027, IGMTransmission
-from igmtrans._forest.base import table_of
 from igmtrans._forest.kernels import cross_section
 from igmtrans._forest.lattice import BIN_VELOCITY, LYMAN_ALPHA
 from igmtrans._forest.table import STRONG_COLUMN, Doppler
@@ -61,7 +60,7 @@ class Theory:
     """The statistics of a forest, as functions of redshift."""
 
     def __init__(self, forest: Calibrated2027) -> None:
-        self._forest, self._table = forest, table_of(forest)
+        self._forest, self._table = forest, forest._table()
         self._clustering, self.model = self._table.clustering, IGMTransmission(forest)
         # Unrounded, so that the fit can find its slope.
         self._clump_steps = forest.clump_width.value / _STEP
