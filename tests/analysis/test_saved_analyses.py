@@ -1,4 +1,5 @@
 import json
+from functools import cache
 from pathlib import Path
 
 import astropy.units as u
@@ -19,11 +20,13 @@ def dropout(m):
     return m["u′"] - m["g"] > 1
 
 
+@cache
 def one_spectrum():
     camera = igm.Photometer(igm.bpass(100 * u.Myr), BANDS)
     return igm.selection_fraction(camera, dropout, [2.9, 3.1, 3], 200, 1)
 
 
+@cache
 def templates():
     spectra = [igm.bpass(age * u.Myr) for age in (10, 100)]
     grid = igm.TemplateGrid(spectra, BANDS, cosmology=FlatLambdaCDM(70, 0.3))
@@ -48,6 +51,7 @@ def with_a_prior():
     return escape(igm.bpass(10 * u.Myr), prior=lambda f: (f < 1.5) / (1 + f), maximum=2)
 
 
+@cache
 def population():
     return escape([0.4, 0.5], shared=False)
 

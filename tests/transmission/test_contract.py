@@ -56,7 +56,8 @@ MODELS = OURS | {
 WAVE = np.linspace(2000, 7000, 60) * u.AA
 
 
-@pytest.fixture(params=MODELS)
+# A model's tests run together, so that its tables are made once.
+@pytest.fixture(scope="module", params=MODELS)
 def model(request):
     return MODELS[request.param]
 
@@ -72,15 +73,18 @@ def test_every_public_population_and_term_is_covered():
     assert kinds - set(map(type, parts)) == bases
 
 
-@pytest.mark.parametrize("model", OURS.values(), ids=OURS)
 def test_models_are_values(model):
     model.mean_transmission(WAVE, 3)
-    for copy in (eval(repr(model), vars(igm)), pickle.loads(pickle.dumps(model))):
+    is_ours = any(model is other for other in OURS.values())
+    copies = [pickle.loads(pickle.dumps(model))]
+    if is_ours:
+        copies.append(eval(repr(model), vars(igm)))
+        assert model.references or isinstance(model.absorbers, igm.PowerLawForest)
+    for copy in copies:
         assert (copy, hash(copy)) == (model, hash(model))
-    assert sum(model == other for other in OURS.values()) == 1
+    assert sum(model == other for other in MODELS.values()) == 1
     with pytest.raises(FrozenInstanceError):
         model.forest = None
-    assert model.references or isinstance(model.absorbers, igm.PowerLawForest)
 
 
 def test_transmission_is_a_fraction_everywhere(model):
