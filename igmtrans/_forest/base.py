@@ -434,11 +434,6 @@ def _shared_slot(description: str, *code: object) -> list[_KeptTable]:
     return []
 
 
-def table_of(forest: ResolvedForest) -> ForestTable:
-    """Return a forest's table, which is up to date."""
-    return forest._table()
-
-
 @lru_cache(maxsize=8)
 def _rest_breaks(table: ForestTable) -> np.ndarray:
     """Return ascending rest wavelengths in Å that resolve the steps in the mean."""
