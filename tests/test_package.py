@@ -57,6 +57,8 @@ def imports():
                 base = resolve_name(written, module_name(path.parent))
                 members = (f"{base}.{alias.name}" for alias in node.names)
                 found[name].update(x if x in paths else base for x in members)
+    # A model draws sightlines, and they name its type for users' type checkers.
+    found["igmtrans._sightlines.origin"].remove("igmtrans")
     return {name: modules & paths.keys() for name, modules in found.items()}
 
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._absorbers.base import Absorbers
 from .._forest.ionized import without_zone
 from .._values import Model, describe, rebuild
 from .._version import __version__
+
+if TYPE_CHECKING:
+    import igmtrans
 
 # Plain data, such as JSON holds.
 Record = dict[str, Any]
@@ -94,7 +97,7 @@ class HasOrigin:
         return self._origin.seed
 
     @property
-    def model(self) -> Any:
+    def model(self) -> igmtrans.IGMTransmission | None:
         """The `IGMTransmission` used, or None if it is unknown or has changed.
 
         A file holds only the name and parameters of a class of your own, in `meta`.
