@@ -7,9 +7,10 @@ sightlines share, times a `Factor` for each.
 
 A row of a catalogue becomes a magnitude in these steps:
 
-1. `CatalogPhotometer.simulate` reads the spectra, a block of rows at a time (catalog).
-2. `BandIntegrator.of_rows` sorts the block by redshift, and `Layers.draw` draws its
-   sightlines (integrator).
+1. `CatalogPhotometer.simulate` reads the spectra in `_by_block`, and hands each block
+   to `BandIntegrator.of_rows` (catalog).
+2. Its `_with_transmission` sorts the rows by redshift, and draws their sightlines with
+   `Layers.draw`. Its `_integrate` then takes a few rows at a time (integrator).
 3. `RowTransmission` is each row's T: the table of its *span*, a range of redshift whose
    sources share their tables, times its own factor (span, row_transmission).
 4. `RowBlock.integrals` sums over the rest frame's *bins*, of 1,000 km/s. It takes

@@ -349,7 +349,8 @@ class CatalogPhotometer(Instrument):
             if spectra.rows is None:
                 one = spectra.read()
                 band_flux = job.template_fluxes(integrator, one, sightlines, advance)
-                lines = integrator.find_lines(one)
+                is_relative = layers.factor.is_relative
+                lines = integrator.find_lines(one) if is_relative else Lines.none()
             else:
                 band_flux, lines = _by_block(
                     spectra, integrator, sightlines, job, advance

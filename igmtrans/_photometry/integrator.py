@@ -41,7 +41,7 @@ class _Neighbours(NamedTuple):
     z: np.ndarray
     draw: Draw
     # What integrates them together, or None if each needs weights of its own.
-    block: RowBlock | None
+    row_block: RowBlock | None
     # The nodes of their spectra that the bands can see.
     columns: slice
 
@@ -93,9 +93,9 @@ class BandIntegrator:
         `spectra` has a row for each source. A NaN redshift gives NaN.
         """
         band_flux = np.full((2, len(self.responses), len(sightlines)), np.nan)
-        for sources in self._neighbours(sightlines, are_templates=False):
+        for sources in self._with_transmission(sightlines, are_templates=False):
             own = spectra[sources.rows, sources.columns]
-            band_flux[..., sources.rows] = self._integrate(own, sources, template=None)
+            band_flux[..., sources.rows] = self._integrate(own, sources, None)
         return band_flux
 
     def of_templates(
@@ -104,21 +104,22 @@ class BandIntegrator:
         """Return every spectrum's band fluxes, as (2, spectra, bands, sources)."""
         shape = 2, len(spectra), len(self.responses), len(sightlines)
         band_flux = np.full(shape, np.nan)
-        binned: list[BinnedTemplate] = [{} for _ in spectra[:_MOST_TEMPLATES]]
-        for sources in self._neighbours(sightlines, are_templates=True):
+        caches: list[BinnedTemplate] = [{} for _ in spectra[:_MOST_TEMPLATES]]
+        for sources in self._with_transmission(sightlines, are_templates=True):
             for i, spectrum in enumerate(spectra[:, None, sources.columns]):
-                template = binned[i] if i < len(binned) else {}
-                found = self._integrate(spectrum, sources, template)
+                cache = caches[i] if i < len(caches) else {}
+                found = self._integrate(spectrum, sources, cache)
                 band_flux[:, i][..., sources.rows] = found
         return band_flux
 
-    def _neighbours(
+    def _with_transmission(
         self, sightlines: SightlineSource, are_templates: bool
     ) -> Iterator[_Neighbours]:
-        """Yield the sources in order of redshift, each few with their transmission."""
+        """Draw the sightlines, and yield a few sources at a time in redshift order."""
         z, factor = np.broadcast_to(sightlines.z, len(sightlines)), self._untabulated
         # NaN is sorted to the end, and left out.
         order = np.argsort(z, kind="stable")[: np.count_nonzero(~np.isnan(z))]
+        # As many sightlines are drawn at once as have their absorbers fit in the cache.
         for drawn in blocks(order.size, 4 * BLOCK / (100 + sightlines.mean_count)):
             rows = order[drawn]
             draw = self.layers.draw(sightlines.rows(rows), self.responses.blue)
@@ -132,12 +133,14 @@ class BandIntegrator:
                 size = BLOCK / max(span.bins.widths.size, span.fine.points.size / 8)
                 if are_templates and factor.is_piecewise_smooth:
                     size = 4 * BLOCK / span.bins.widths.size
-                for part in blocks(members.size, max(size, 8)):
-                    some = slice(members[0] + part.start, members[0] + part.stop)
-                    sources, place, own = z[rows[some]], places[some], draw.rows(some)
-                    transmission = RowTransmission(span, factor, sources, place, own)
-                    block = RowBlock(span, self.responses, sources, place, transmission)
-                    yield _Neighbours(rows[some], sources, own, block, span.columns)
+                for few in blocks(members.size, max(size, 8)):
+                    some = slice(members[0] + few.start, members[0] + few.stop)
+                    redshift, place, part = z[rows[some]], places[some], draw.rows(some)
+                    transmission = RowTransmission(span, factor, redshift, place, part)
+                    block = RowBlock(
+                        span, self.responses, redshift, place, transmission
+                    )
+                    yield _Neighbours(rows[some], redshift, part, block, span.columns)
 
     @cached_property
     def _untabulated(self) -> Factor:
@@ -156,28 +159,31 @@ class BandIntegrator:
         return span
 
     def _integrate(
-        self, spectra: np.ndarray, sources: _Neighbours, template: BinnedTemplate | None
+        self, spectra: np.ndarray, sources: _Neighbours, cache: BinnedTemplate | None
     ) -> np.ndarray:
         """Return the band fluxes of some `sources`, as (2, bands, sources).
 
-        `spectra` holds their `columns`, with a row for each or one `template` for all.
-        A flux is NaN where its band responds to a value that is not finite.
+        `spectra` holds their `columns`, with a row for each. Or it is one template for
+        them all, which has a `cache`. A flux is NaN where its band responds to a value
+        that is not finite.
         """
         lowest = spectra.min(axis=1).astype(float)
         peak = np.maximum(spectra.max(axis=1), -lowest)
         if not np.isfinite(peak).all():
             bad = ~np.isfinite(spectra)
-            flux = self._integrate(np.where(bad, 0, spectra), sources, template)
+            flux = self._integrate(np.where(bad, 0, spectra), sources, cache)
             flux[:, self._responds_to(bad, self.wave[sources.columns], sources.z)] = (
                 np.nan
             )
             return flux
 
-        if sources.block is None:
+        if sources.row_block is None:
             flux = self._with_own_weights(spectra, sources, np.arange(sources.z.size))
         else:
-            flux, unresolved = _in_span(spectra, peak, sources.block, template)
-            # The integral was over the rest frame, whose dλ is shorter by this much.
+            flux, unresolved = _in_single_precision(
+                spectra, peak, sources.row_block, cache
+            )
+            # The integral was over the rest frame, and dλ_obs = (1 + z) dλ_rest.
             flux *= 1 + sources.z
             if (rows := np.flatnonzero(unresolved)).size:
                 flux[..., rows] = self._with_own_weights(spectra, sources, rows)
@@ -220,11 +226,11 @@ class BandIntegrator:
         return responds
 
 
-def _in_span(
+def _in_single_precision(
     spectra: np.ndarray,
     peak: np.ndarray,
     block: RowBlock,
-    template: BinnedTemplate | None,
+    cache: BinnedTemplate | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `RowBlock.integrals` of spectra that are scaled for single precision."""
     # Scaling by a power of two is exact.
@@ -232,7 +238,7 @@ def _in_span(
     scaled = np.empty(spectra.shape, np.float32)
     with np.errstate(all="ignore"):
         np.multiply(spectra, np.ldexp(1.0, -exponent)[:, None], out=scaled)
-        flux, unresolved = block.integrals(scaled.T.copy(), template)
+        flux, unresolved = block.integrals(scaled.T.copy(), cache)
     return flux * np.ldexp(block.span.unit, exponent), unresolved
 
 

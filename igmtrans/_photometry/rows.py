@@ -60,14 +60,15 @@ class RowBlock:
         self._tilt = (2 * ROOT_3 * (exact_shift - shift) / SHIFTS).astype(np.float32)
 
     def integrals(
-        self, spectra: np.ndarray, template: BinnedTemplate | None
+        self, spectra: np.ndarray, cache: BinnedTemplate | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return ∫ f T S dλ and ∫ f S dλ over the rest frame, as (2, bands, rows).
 
         Also tell the rows that the span's intervals do not resolve. `spectra` has the
-        shape (columns, rows), or (columns, 1) for a `template` that the rows share.
+        shape (columns, rows), or (columns, 1) for a template that the rows share. Only
+        that has a `cache`.
         """
-        fits, variance = self._binned(spectra, template)
+        fits, variance = self._binned(spectra, cache)
         jumps = self._apply_pieces(fits[0], variance[0])
         flux = np.empty((2, len(self._responses), self._tilt.size))
         left_out = []
@@ -80,27 +81,27 @@ class RowBlock:
         return flux, (error > _allowed(flux)[0]).any(axis=0)
 
     def _binned(
-        self, spectra: np.ndarray, template: BinnedTemplate | None
+        self, spectra: np.ndarray, cache: BinnedTemplate | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the linear fits to f T and to f in each bin, and their variances.
 
         The shapes are (2, rows, 2 * bins) and (2, rows, bins). T lacks its `pieces`.
         """
         span, transmission = self.span, self._transmission
-        if template is None or transmission.with_factor is not None:
+        if cache is None or transmission.with_factor is not None:
             return span.binned(spectra, transmission.everywhere(), self._tilt)
         # A template is binned only at the span's nodes, and the rows interpolate that.
-        if span not in template:
+        if span not in cache:
             # The second half of the table is what a tilt of 1 adds.
             tilts = np.arange(2, dtype=np.float32).repeat(NODES)
             twice = np.tile(span.transmission, (2, 1))
             table = np.dstack(span.binned(spectra, twice, tilts))
             table[:, NODES:] -= table[:, :NODES]
-            template.clear()
-            template[span] = table.swapaxes(0, 1).reshape(2 * NODES, -1)
+            cache.clear()
+            cache[span] = table.swapaxes(0, 1).reshape(2 * NODES, -1)
         nodes = np.column_stack([transmission.nodes, transmission.nodes[:, 1] + NODES])
         weights = np.column_stack([transmission.weights, self._tilt])
-        both = interpolated(template[span], nodes, weights)
+        both = interpolated(cache[span], nodes, weights)
         both = both.reshape(len(both), 2, -1).swapaxes(0, 1)
         return both[..., : span.bins.points.size], both[..., span.bins.points.size :]
 

@@ -76,6 +76,7 @@ class Span:
         smooth: SharedGas,
         factor: Factor,
     ) -> None:
+        # The bins that the bands can see, and the spectra's nodes that those need.
         seen = bins_between(responses.blue, responses.red)
         numbers = np.arange(
             seen.start - SPAN * (number + 1), seen.stop - SPAN * number + 1
@@ -87,18 +88,20 @@ class Span:
         self.columns = slice(start, max(wave.searchsorted(edges[-1]) + 1, start + 2))
         wave, scale = wave[self.columns], scale[self.columns]
 
+        # The intervals in which the gas is linear, and then the spectra too.
         resolving = smooth.edges(edges[0], edges[-1], z[0], edges)
         cuts, subdivided = self._cuts(Intervals(resolving), z, smooth, factor)
         self.fine = Intervals(
             merged(cuts, wave[(wave > edges[0]) & (wave < edges[-1])])
         )
         self.starts = self.fine.index_of(edges)
-        is_coarse = subdivided.repeat(np.diff(self.starts))
-        self._subdivided_points = np.flatnonzero(is_coarse.repeat(2))
-        is_coarse[self.starts[:-1]] = True
-        self.coarse = Intervals(self.fine.edges[np.append(is_coarse, True)])
-        self.coarse_of = np.cumsum(is_coarse) - 1
+        starts_coarse = subdivided.repeat(np.diff(self.starts))
+        self._subdivided_points = np.flatnonzero(starts_coarse.repeat(2))
+        starts_coarse[self.starts[:-1]] = True
+        self.coarse = Intervals(self.fine.edges[np.append(starts_coarse, True)])
+        self.coarse_of = np.cumsum(starts_coarse) - 1
 
+        # The table of the transmission, from points that resolve the subdivided bins.
         inner = resolving[1:-1]
         inner = inner[
             subdivided[edges.searchsorted(inner).clip(1, subdivided.size) - 1]
