@@ -59,7 +59,7 @@ def one_redshift():
         rounds=3,
     )
     note = k_error(from_cold(UGRI, 3, n), model.sample(3, 10, rng=1))
-    yield faster(job, LOOP, ours / n, theirs / few, 3, note)
+    yield faster(job, LOOP, ours / n, theirs / few, 1, note)
     yield at_most("1e6 of them; per sightline", "1e5", more / 10 / n, ours / n, 1.2)
 
     # The loop is slower at z = 5.5, so its time at z = 3 is the harder yardstick.

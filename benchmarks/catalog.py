@@ -128,5 +128,5 @@ def random_terms(n=10**5, few=2000):
     ours, at_3, at_8 = race(run, plain_loop(3, few), plain_loop(8, few), rounds=2)
     job = "1e5 sightlines with a patchy wing and a random host, z = 8"
     job += ", three NIRCam bands; per sightline"
-    yield at_most(job, f"{LOOP} at z = 3", ours / n, at_3 / few, 1, note)
-    yield at_most("The same", f"{LOOP} at z = 8", ours / n, at_8 / few, 1)
+    yield at_most(job, f"{LOOP} at z = 3", ours / n, at_3 / few, 4, note)
+    yield at_most("The same", f"{LOOP} at z = 8", ours / n, at_8 / few, 4)

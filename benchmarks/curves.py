@@ -96,14 +96,14 @@ def calibrated_mean():
 
 
 def calibrated_error():
-    """Check the mean against the direct sums that the tests keep."""
+    """Check the mean's integrator against the direct sums that the tests keep."""
     path = Path(__file__).parents[1] / "tests" / "reference" / "calibrated_mean.csv"
-    model = igm.IGMTransmission.preset("calibrated2027")
+    model = igm.IGMTransmission.preset("calibrated2026")  # which those sums are for
     errors = [
         abs(model.mean_transmission(wave * u.AA, z).value - expected)
         for z, wave, expected in np.loadtxt(path, delimiter=",", skiprows=1)
     ]
-    return f"; within {within(max(errors), 1e-4, 'The calibrated mean')}"
+    return f"; calibrated2026 within {within(max(errors), 1e-4, 'The mean')}"
 
 
 def taoistmc_peer():

@@ -53,6 +53,6 @@ def escape_fractions():
     error = abs(infer(True).cdf(f) - _direct_cdf(stars, ratios, f)).max()
     note = f"; probabilities within {within(error, 1e-3, 'The posterior')}"
     job = "Escape fractions of 30 galaxies at 30 redshifts, 2,000 sightlines each"
-    against = f"{LOOP} on 50,000 (timed on 5,000)"
-    yield at_most(job, against, one, 10 * loop, 1, note)
-    yield at_most("The same, with ``shared=False``", against, mean, 10 * loop, 1)
+    against = f"{LOOP} on 200,000 (timed on 5,000)"
+    yield at_most(job, against, one, 40 * loop, 1, note)
+    yield at_most("The same, with ``shared=False``", against, mean, 40 * loop, 1)

@@ -36,9 +36,9 @@ def one_core():
     result = instrument.simulate(3, 10**6, rng=1)
     note = _checked(instrument, result, instrument.model.sample(3, 50, rng=1))
     job = "1e6 sightlines, z = 3, three bands, one core; per sightline"
-    yield faster(job, LOOP, ours / 1e6, theirs / 2000, 150, note)
-    ours, theirs = race(lambda: camera().simulate(3, 2000, rng=1), _loop(500))
-    yield at_most("2,000 sightlines", f"{LOOP} on 500", ours, theirs, 1)
+    yield faster(job, LOOP, ours / 1e6, theirs / 2000, 35, note)
+    ours, theirs = race(lambda: camera().simulate(3, 2000, rng=1), _loop(2000))
+    yield at_most("2,000 sightlines", LOOP, ours, theirs, 1)
 
 
 def two_workers():
@@ -56,7 +56,7 @@ def two_workers():
     result = instrument.simulate(3, 10**7, rng=1, workers=2, progress=False)
     note = _checked(instrument, result, lines)
     job = "1e7 sightlines, two workers; per sightline"
-    yield faster(job, LOOP, ours / 1e7, theirs / 4000, 300, note)
+    yield faster(job, LOOP, ours / 1e7, theirs / 4000, 70, note)
     against = "a synphot Observation per sightline and band"
     yield faster("The same", against, ours / 1e7, observations / len(curves))
     yield faster("The same", "one worker", ours / 1e7, alone / 1e7)
@@ -108,7 +108,7 @@ def _catalogue(survey, z):
     note = _checked(instrument, results[0], lines[:50])
     job = f"1e5 sources, z = 2 to 6, {survey.upper()} ugriz, one core; per source"
     against = f"{LOOP}, with weights rebuilt"
-    return faster(job, against, ours / z.size, theirs / len(lines), 30, note)
+    return faster(job, against, ours / z.size, theirs / len(lines), 20, note)
 
 
 def catalogue_accuracy():

@@ -112,7 +112,7 @@ class Distances:
         if z.size > _BLOCK:  # a large catalogue has no room for the temporary arrays
             parts = [self.modulus(z.ravel()[part]) for part in blocks(z.size, _BLOCK)]
             return np.concatenate(parts).reshape(z.shape)
-        position = np.log1p(z.ravel()) / _STEP
+        position = np.log1p(z) / _STEP
         nodes = np.arange(max(int(position.min()) - 1, 0), int(position.max()) + 5)
         table = self._table
         if nodes[-1] >= table.size or not table[nodes].all():
@@ -123,7 +123,7 @@ class Distances:
                 abs(self._cosmology.luminosity_distance(at).to_value("pc")) / at
             )
             self._table = table
-        distance = (cubic(table, position) * z.ravel()).reshape(z.shape)
+        distance = cubic(table, position) * z
         return 5 * np.log10(np.where(z > 0, distance, 10) / 10)
 
 

@@ -36,7 +36,7 @@ class Curve(NamedTuple):
 
 def cubic(table: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Interpolate along the last axis of an even `table`, at fractional indices."""
-    first = np.clip(position.astype(np.intp) - 1, 0, table.shape[-1] - 4)
+    first = np.minimum(np.maximum(position.astype(np.intp) - 1, 0), table.shape[-1] - 4)
     t = position - first
     a, b, c, d = (table.take(first + i, axis=-1) for i in range(4))
     third = (d - a + 3 * (b - c)) / 6

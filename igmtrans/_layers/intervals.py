@@ -67,7 +67,7 @@ class Intervals:
         """
         node = wave.searchsorted(self.points[::2]) - 1
         inside = (node >= 0) & (node < wave.size - 1)
-        np.clip(node, 0, wave.size - 2, out=node)
+        np.minimum(np.maximum(node, 0, out=node), wave.size - 2, out=node)
         below = wave.take(node)
         shares = np.empty((2, self.points.size))
         np.subtract(self.points, below.repeat(2), out=shares[1])

@@ -69,8 +69,9 @@ class BandWeights:
         self._listed = ranges(self._first, self._counts + 1)
         bands = np.arange(len(responses)).repeat(self._counts + 1)
         self._weights = responses.integrals.weights(
-            bands, edges[self._listed] * stretch
+            bands, (edges * stretch).take(self._listed)
         )
+        self._weights[:, offsets_of(self._counts + 1)[1:-1] - 1] = 0
 
     def _bands(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each band's Gauss points, and their weights."""
@@ -86,8 +87,6 @@ class BandWeights:
         """
         shares = self._shares * self.transmission if through_gas else self._shares
         interval = np.minimum(self._listed[:-1], self._node.size - 1)
-        weights = self._weights.copy()
-        weights[:, offsets_of(self._counts + 1)[1:-1] - 1] = 0
         first = self._node[self._first]
         sizes = self._node[np.minimum(self._first + self._counts, self._node.size - 1)]
         starts = offsets_of(sizes - first + 2)
@@ -95,8 +94,9 @@ class BandWeights:
         place += self._node.take(interval)
         total = np.zeros(starts[-1] + 1)
         for i, share in enumerate(shares):
-            own = weights[0] * share[::2].take(interval)
-            own += weights[1] * share[1::2].take(interval)
+            blue, red = share.reshape(-1, 2).take(interval, axis=0).T
+            own = self._weights[0] * blue
+            own += self._weights[1] * red
             total[i:][: starts[-1]] += np.bincount(place, own, starts[-1])
         np.maximum(total, 0, out=total)
         bounds = zip(first.tolist(), starts.tolist(), starts[1:].tolist(), strict=False)
