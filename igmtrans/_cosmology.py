@@ -125,8 +125,3 @@ class Distances:
             self._table = table
         distance = cubic(table, position) * z
         return 5 * np.log10(np.where(z > 0, distance, 10) / 10)
-
-
-def distance_modulus(cosmology: Any, z: np.ndarray) -> np.ndarray:
-    """Return `Distances.modulus`, for one use."""
-    return Distances(cosmology).modulus(z)

@@ -16,6 +16,7 @@ from scipy.special import dawsn, wofz
 from ._numerics import Locator, blocks, offsets_of
 
 LIGHT_SPEED = 299792.458  # km/s
+PLANCK = 6.62607015e-27  # erg s
 # The Lyman limit, and the photoionisation cross-section there.
 LIMIT = 911.8  # Å
 LIMIT_CROSS_SECTION = 6.3e-18  # cm^2

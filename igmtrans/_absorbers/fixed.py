@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import warn
 from .._layers.draw import Draw, checked_power
+from .._numerics import ranges
 from .._values import register
 from .base import Absorbers
 
@@ -136,7 +137,7 @@ class FixedAbsorbers(Absorbers):
         self, z: np.ndarray, counters: np.ndarray, z_range: tuple[float, float]
     ) -> Draw:
         counts = np.broadcast_to(self._mean_count(z), counters.shape).copy()
-        which = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        which = ranges(np.zeros_like(counts), counts)
         return Draw(counts, self._z[which], self._tau[which])
 
     def _mean_depth(self, wave: np.ndarray, z: float) -> np.ndarray:

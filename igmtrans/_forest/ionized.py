@@ -226,10 +226,8 @@ class _Thinning:
 
     def depth_factor(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return τ_eff over that with no zone, by `z` and stretching `wave`."""
-        offsets, factors = (
-            offset_of(wave, z[0]),
-            zone_mean.depth_factors_of(self._table),
-        )
+        offsets = offset_of(wave, z[0])
+        factors = zone_mean.depth_factors_of(self._table)
 
         @cache
         def at_anchor(node: int) -> np.ndarray:
@@ -251,10 +249,8 @@ class _Thinning:
 
         Within a bin, 1 + ω is averaged as its inverse square root, as τ_eff nearly is.
         """
-        distance, thinning = (
-            zone_mean.distances(node),
-            np.frombuffer(self._profile(node)),
-        )
+        distance = zone_mean.distances(node)
+        thinning = np.frombuffer(self._profile(node))
         root = np.exp(-thinning / 2)
         pieces = np.diff(distance) * (root[:-1] + root[1:]) / 2
         means = np.bincount(distance[:-1].astype(np.intp), pieces)

@@ -10,7 +10,7 @@ clumps per bin, and t = m K, averaged over a clump's width, the depth of a mean 
 Patches then lower τ_eff; see `table.patch_correction`.
 
 `TableMean` does this integral for any density. `PowerLawGas` has it in closed form for
-power laws in 1 + z, and so is exact at their breaks and for thin layers of gas.
+power laws in 1 + z, and so is exact at their breaks and for thin slabs of gas.
 """
 
 from collections.abc import Iterable
@@ -80,7 +80,7 @@ def _cgm_depth(table: ForestTable, wave: np.ndarray, z: float) -> np.ndarray:
         )
     gas, far = _as_power_law(cgm.table, table.continuum_power), float(np.log1p(z))
     ends = np.array([max(far - cgm.extent * BIN_WIDTH, 0), far])
-    return layer_depth([Layer(gas, ends, np.exp(gas.slope * ends))], wave)
+    return depth_of_slabs([PowerLawSlab(gas, ends, np.exp(gas.slope * ends))], wave)
 
 
 # A curve of τ_eff is one array. It starts with the values at the edges of the fine
@@ -451,7 +451,7 @@ class PowerLawGas:
             self.endless_depth = -np.exp(summed + slope * edges)
 
 
-class Layer(NamedTuple):
+class PowerLawSlab(NamedTuple):
     """`PowerLawGas` between two redshifts."""
 
     gas: PowerLawGas
@@ -461,11 +461,11 @@ class Layer(NamedTuple):
     rates: np.ndarray
 
 
-def layer_depth(layers: Iterable[Layer], wave: np.ndarray) -> np.ndarray:
-    """Return τ_eff of layers with one distribution of b, at observed `wave` in Å."""
-    # Layers that meet share one interpolation.
+def depth_of_slabs(slabs: Iterable[PowerLawSlab], wave: np.ndarray) -> np.ndarray:
+    """Return τ_eff of slabs with one distribution of b, at observed `wave` in Å."""
+    # Slabs that meet share one interpolation.
     by_end: dict[float, np.ndarray] = {}
-    for gas, (near, far), (near_rate, far_rate) in layers:
+    for gas, (near, far), (near_rate, far_rate) in slabs:
         for end, rate in ((near, -near_rate), (far, far_rate)):
             by_end[end] = by_end.get(end, 0) + rate * gas.endless_depth
     depth = np.zeros(wave.size)

@@ -17,6 +17,7 @@ from .._absorbers.lls_moments import continuum_depth
 from .._absorbers.poisson import BrokenPowerLaw, RedshiftPowerLaw, draw_redshifts
 from .._checks import parameter, quantity
 from .._hydrogen import LIGHT_SPEED, LIMIT, LIMIT_CROSS_SECTION
+from .._layers.base import Layer
 from .._layers.draw import Draw, overlay
 from .._numerics import gauss
 from .._random import substream, uniform
@@ -25,7 +26,7 @@ from .._values import Model, is_ours, register
 from .base import KM_S, ResolvedForest
 from .kernels import KernelGrid, kernel_grid_of
 from .lattice import BIN_WIDTH
-from .mean import Layer, PowerLawGas, layer_depth
+from .mean import PowerLawGas, PowerLawSlab, depth_of_slabs
 from .table import CircumgalacticGas, Doppler, ForestTable
 
 
@@ -76,12 +77,14 @@ class Component(NamedTuple):
     # Whether they are circumgalactic, or else intergalactic.
     is_cgm: bool = False
 
-    def layers(self, low: float, high: float, grid: KernelGrid) -> Iterator[Layer]:
+    def slabs(
+        self, low: float, high: float, grid: KernelGrid
+    ) -> Iterator[PowerLawSlab]:
         """Yield the gas from redshift `low` to `high`, one power law at a time."""
         for start, stop, gamma in self.redshifts.pieces(low, high):
             z = np.array([start, stop])
             ends, rates = np.log1p(z), (1 + z) * self.redshifts.dn_dz(z)
-            yield Layer(_gas_of(self.columns, grid, gamma), ends, rates)
+            yield PowerLawSlab(_gas_of(self.columns, grid, gamma), ends, rates)
 
 
 @lru_cache(maxsize=64)
@@ -159,12 +162,12 @@ class Mixture:
 
     def mean_depth(self, wave: np.ndarray, z: float, grid: KernelGrid) -> np.ndarray:
         """Return the effective optical depth at observed wavelengths in Å."""
-        layers = (
-            layer
+        slabs = (
+            slab
             for part, low, high in self._ranges(z)
-            for layer in part.layers(low, high, grid)
+            for slab in part.slabs(low, high, grid)
         )
-        return layer_depth(layers, wave)
+        return depth_of_slabs(slabs, wave)
 
     def mean_continuum(self, wave: np.ndarray, z: float, power: float) -> np.ndarray:
         """Return `mean_depth` from the photoionisation of intergalactic gas alone."""
@@ -273,9 +276,7 @@ class ComponentForest(ResolvedForest):
     def _rest_depth(self, wave: np.ndarray, z: np.ndarray) -> np.ndarray:
         if self._is_tabulated():
             return super()._rest_depth(wave, z)
-        grid = kernel_grid_of(self._doppler(), self.continuum_power)
-        depth, first = self._mixture.mean_depth, 1 + z[0]
-        return np.array([depth(wave * ((1 + x) / first), x, grid) for x in z.tolist()])
+        return Layer._rest_depth(self, wave, z)
 
     def _mean_continuum(self, wave: np.ndarray, z: float) -> np.ndarray:
         if self._is_tabulated():

@@ -16,14 +16,13 @@ from .. import _checks, _cosmology
 from .._absorbers.base import Absorbers
 from .._absorbers.free_path import mean_free_path
 from .._background import photoionization_rate
-from .._hydrogen import LIMIT, LIMIT_CROSS_SECTION
+from .._hydrogen import LIMIT, LIMIT_CROSS_SECTION, PLANCK
 from .._values import Model, register
 from .calibrated import Calibrated2026
 
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
-_PLANCK = 6.62607015e-27  # erg s
 _MPC = 3.0856775814913673e24  # cm
 # Gas nearer than this to the source, in Mpc, is taken to lie at this distance.
 NEAREST = 1e-3
@@ -172,7 +171,7 @@ class ProximityZone(Model):
         """Return `_log_dimmed`, by iterating the integral for t until it settles."""
         forest: Any = self._forest
         luminosity = 10 ** (0.4 * (51.60 - self.m1450)) * (LIMIT / 1450) ** 0.61
-        rate = LIMIT_CROSS_SECTION * luminosity / (_PLANCK * (3 - self.euv_slope))
+        rate = LIMIT_CROSS_SECTION * luminosity / (PLANCK * (3 - self.euv_slope))
         at_one_mpc = rate / (4 * np.pi * _MPC**2) / self._background_at(z)
         depth = partial(forest._mean_continuum, z=z)
         path = mean_free_path(depth, forest.lyman_limit, z, self.cosmology)
@@ -180,10 +179,8 @@ class ProximityZone(Model):
         while True:
             dimmed = at_one_mpc * (1 + 0.39 * t) ** -1.57
             slope = (1 + dimmed / r**2) ** (-2 / 3) / path
-            last, t = (
-                t,
-                np.append(0, np.cumsum(np.diff(r) * (slope[1:] + slope[:-1]) / 2)),
-            )
+            last = t
+            t = np.append(0, np.cumsum(np.diff(r) * (slope[1:] + slope[:-1]) / 2))
             if (t - last <= 1e-5 * (1 + t)).all():
                 return np.log(dimmed)
 

@@ -383,7 +383,12 @@ def patch_correction(
     Σ_j [y_j - ln(1 + y_j)], over all j or the first `variates`.
     """
     y = patch_depths(clustering, source, depths)[:variates]
-    return (y - np.log1p(y)).sum(axis=0)
+    return patch_reduction(y).sum(axis=0)
+
+
+def patch_reduction(y: np.ndarray) -> np.ndarray:
+    """Return by how much one patch variate reduces the optical depth y."""
+    return y - np.log1p(y)
 
 
 @lru_cache(maxsize=16)

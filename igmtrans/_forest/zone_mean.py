@@ -26,7 +26,7 @@ from .kernels import (
 )
 from .lattice import RED_BINS, BoundedCache, redshift_at, shifted, wavelength_at
 from .mean import mean_of
-from .table import Doppler, ForestTable, clump_absorption, patch_depths
+from .table import Doppler, ForestTable, clump_absorption, patch_depths, patch_reduction
 
 # The distances from the source, in fine steps, at which a zone's ω is sampled. They
 # reach any source, and are sparser where a zone seldom has structure.
@@ -133,20 +133,15 @@ def _depth(
     whole = by_bin.sum(axis=0)
     if table.clustering is not None:
         y = np.maximum(patch_depths(table.clustering, node, by_bin), 1e-30)
-        correction = _lowering(y).sum(axis=0)
+        correction = patch_reduction(y).sum(axis=0)
         # Within a wavelength bin, the patches act as if all had one typical y / τ.
         typical = (y * y).sum(axis=0) / y.sum(axis=0)
         own = RED_BINS + np.floor(_FINE_OFFSETS).astype(np.intp)
         scale = (typical / np.maximum(whole, 1e-30))[own]
-        share = correction / np.maximum(_lowering(typical), 1e-300)
-        fine -= share[own] * _lowering(scale * np.maximum(fine, 0))
+        share = correction / np.maximum(patch_reduction(typical), 1e-300)
+        fine -= share[own] * patch_reduction(scale * np.maximum(fine, 0))
         whole -= correction
     return np.maximum(np.append(fine, whole[RED_BINS + FINE_STOP - 1 :]), 0)
-
-
-def _lowering(y: np.ndarray) -> np.ndarray:
-    """Return by how much a patch variate lowers the depth y that it multiplies."""
-    return y - np.log1p(y)
 
 
 def _depths_per_bin(

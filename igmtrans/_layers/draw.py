@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import parameter
 from .._hydrogen import CONTINUUM_EDGE, raised
-from .._numerics import offsets_of
+from .._numerics import offsets_of, ranges
 
 # With this many absorbers each, sightlines are quicker to merge one at a time.
 _LONG = 400
@@ -78,9 +78,7 @@ class Draw:
         """Return where the absorbers of some `rows` lie in the flat arrays."""
         if isinstance(rows, slice):
             return slice(self.offsets[rows.start], self.offsets[rows.stop])
-        counts = self.counts[rows]
-        shift = self.offsets[rows] - offsets_of(counts)[:-1]
-        return np.repeat(shift, counts) + np.arange(counts.sum())
+        return ranges(self.offsets[rows], self.counts[rows])
 
     def rows(self, rows: slice | np.ndarray) -> "Draw":
         """Return some of the sightlines; a slice needs explicit ends and no step."""

@@ -297,9 +297,7 @@ class CatalogPhotometer(Instrument):
         check_limit("max_array_size", size, "weights", "Take fewer sightlines")
         if layers.factor.is_relative:
             warn_if_unresolved(responses, source.reshape(1), Lines.none())
-        return self._columns.from_nodes(
-            weights.matrices(request, responses.blue, scale)
-        )
+        return self._columns.from_nodes(weights.matrices(request, scale))
 
     def _spectra(self, flux: Any, z: Any, n: Any) -> FluxTable:
         """Return the checked `flux`, if it goes with a user's `z` and `n`."""

@@ -144,10 +144,8 @@ def warn_of_helium(
         bands = np.flatnonzero(responses.quantiles[:, 0] < HELIUM_EDGE * (1 + source))
         for band in bands:
             observed = responses.quantiles[band]
-            rest, mean = (
-                observed / (1 + source),
-                gas.transmission(observed, source, True),
-            )
+            rest = observed / (1 + source)
+            mean = gas.transmission(observed, source, True)
             for wave, photons in stacks:
                 node = np.minimum(wave.searchsorted(rest), wave.size - 1)
                 light = abs(photons[:, node]) * (rest >= wave[0])

@@ -198,10 +198,8 @@ class BandIntegrator:
     ) -> np.ndarray:
         """Return the band fluxes of some `rows`, by the route for one redshift."""
         wave, scale = self.wave[sources.columns], self.scale[sources.columns]
-        flux, is_template = (
-            np.empty((2, len(self.responses), rows.size)),
-            len(spectra) == 1,
-        )
+        flux = np.empty((2, len(self.responses), rows.size))
+        is_template = len(spectra) == 1
         for z, members in groups(sources.z[rows]):
             weights = BandWeights(wave, self.responses, self.layers, z)
             for some in [members] if is_template else members[:, None]:

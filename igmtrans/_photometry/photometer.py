@@ -126,11 +126,13 @@ class BasePhotometer(Instrument, ABC, Generic[Result]):
         """Return `Job.template_fluxes` of all the spectra."""
         found = []
         for i, (wave, photons) in enumerate(self._stacks):
-            scale, responses = np.ones(wave.size), self._filters.responses
-            integrator = BandIntegrator(wave, scale, responses, layers)
             # Only the first stack keeps its tables, and counts for the progress.
+            if not i and (kept := self._kept.get(layers.mean)) is not None:
+                integrator = kept.renewed(layers)
+            else:
+                scale, responses = np.ones(wave.size), self._filters.responses
+                integrator = BandIntegrator(wave, scale, responses, layers)
             if not i:
-                integrator = self._kept.get(layers.mean, integrator).renewed(layers)
                 self._kept[layers.mean] = integrator
             count = _ignore if i else advance
             found.append(job.template_fluxes(integrator, photons, sightlines, count))

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._hydrogen import PLANCK
 from .._numerics import Curve
-
-PLANCK = 6.62607015e-27  # erg s
 
 
 def band_flux(

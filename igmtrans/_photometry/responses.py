@@ -10,10 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._forest.lattice import BIN_WIDTH, LYMAN_ALPHA, wavelength_at
+from .._hydrogen import PLANCK
 from .._layers.intervals import ROOT_3, CurveIntegrals, Intervals, at_gauss_points
 from .._layers.quadrature import STEP
 from .._numerics import Curve, gauss, log_grid, merged
-from .plain import PLANCK
 
 NANOJANSKY = 1e-32  # erg/s/cm^2/Hz
 # The width in velocity bins of a span: a range of ln(1 + z) whose sources share tables.

@@ -46,7 +46,7 @@ class BandWeights:
         *cuts: np.ndarray,
     ) -> None:
         self._layers, self._z, self._size = layers, z, wave.size
-        stretch, factor = 1 + z, layers.factor
+        self._blue, stretch, factor = responses.blue, 1 + z, layers.factor
         ends = responses.ends / stretch
         low, high = responses.blue / stretch, responses.red / stretch
         own = factor.cuts(low, high, z)
@@ -62,8 +62,7 @@ class BandWeights:
         self.transmission = np.exp(-layers.shared.depth(self.intervals.points, z))
         self._node, self._shares = self.intervals.interpolation(wave)
 
-        # The bands' intervals are listed one band after another, with a spare after
-        # each.
+        # The bands' intervals are listed band by band, with a spare after each band.
         self._first, stop = self.intervals.index_of(ends)
         self._counts = stop - self._first
         self._listed = ranges(self._first, self._counts + 1)
@@ -121,13 +120,10 @@ class BandWeights:
             found.append(csr_array((weights.ravel(), where), (count, self._size)))
         return found
 
-    def matrices(
-        self, sightlines: SightlineSource, blue: float, scale: np.ndarray
-    ) -> np.ndarray:
+    def matrices(self, sightlines: SightlineSource, scale: np.ndarray) -> np.ndarray:
         """Return `matrix` behind each sightline, as (sightlines, bands, nodes).
 
-        `blue` is the shortest observed wavelength of any band, in Å. Each node's
-        weights are multiplied by its `scale`.
+        Each node's weights are multiplied by its `scale`.
         """
         factor, intervals = self._layers.factor, self.intervals
         # The segment -1, in which the factor is 1, becomes the first.
@@ -137,7 +133,7 @@ class BandWeights:
         matrix.data *= np.tile(scale, self._first.size).repeat(np.diff(matrix.indptr))
         result = np.empty((len(sightlines), matrix.shape[0]))
         for part in blocks(len(sightlines), 8 * BLOCK / (1000 + sightlines.mean_count)):
-            draw = self._layers.draw(sightlines.rows(part), blue)
+            draw = self._layers.draw(sightlines.rows(part), self._blue)
             found = factor.by_segment(intervals, sightlines.z, draw, self.transmission)
             for rows, values in found:
                 values = np.vstack([np.ones(values.shape[1]), values[: count - 1]])

@@ -18,7 +18,7 @@ from .base import BatchTerm
 if TYPE_CHECKING:
     from astropy.cosmology import FLRW
 
-LYMAN_ALPHA = 1215.67  # Å
+ROUNDED_LYMAN_ALPHA = 1215.67  # Å
 # Its decay rate over 4 pi times its frequency.
 _DAMPING = 2.02e-8
 # The Gunn-Peterson depth of neutral gas at this 1 + z, in this cosmology.
@@ -140,7 +140,7 @@ class DampingWing(BatchTerm):
         return 1 + z
 
     def _accumulate(self, tau: np.ndarray, wave: np.ndarray, z: np.ndarray) -> None:
-        start = np.searchsorted(wave, LYMAN_ALPHA * (1 + self.z_end))
+        start = np.searchsorted(wave, ROUNDED_LYMAN_ALPHA * (1 + self.z_end))
         for row, source in zip(tau, z.tolist(), strict=True):
             if source > self.z_end and (edge := self._edge(source) - 1) > self.z_end:
                 row[start:] += self.slab_depth(wave[start:], self.z_end, edge)
@@ -165,7 +165,7 @@ class DampingWing(BatchTerm):
         ndarray
             The optical depth of each slab at each wavelength.
         """
-        y = np.divide(wave, LYMAN_ALPHA)
+        y = np.divide(wave, ROUNDED_LYMAN_ALPHA)
         near, far = np.add(1, z_low), np.add(1, z_high)
         is_filled = far > near
         # The optical depth over the Gunn-Peterson depth of gas at 1 + z = y.
@@ -193,7 +193,7 @@ class DampingWing(BatchTerm):
         ndarray
             Observed wavelengths in Å.
         """
-        return LYMAN_ALPHA * np.array([1 + self.z_end, self._edge(z)])
+        return ROUNDED_LYMAN_ALPHA * np.array([1 + self.z_end, self._edge(z)])
 
 
 def _wing(near: np.ndarray, far: np.ndarray) -> np.ndarray:

@@ -67,13 +67,15 @@ class RandomTermFactor(Factor):
     """Any random term, whose parameters a `Draw` holds under a `label`."""
 
     is_stepped = is_piecewise_smooth = False
+    # Whether a narrow feature may lie redward of Ly-alpha too.
+    _anywhere = True
 
     def __init__(self, term: _Term, label: str) -> None:
         self._term, self._label = term, label
 
     def cuts(self, low: float, high: float, z: float) -> np.ndarray:
-        """Return cuts that find a narrow line at any wavelength."""
-        return sharp_cuts(low, high, anywhere=True)
+        """Return cuts that keep its narrow features apart."""
+        return sharp_cuts(low, high, self._anywhere)
 
     def linear_fits(
         self, intervals: Intervals, z: np.ndarray, draw: Draw, others: np.ndarray
@@ -108,15 +110,13 @@ class RandomTermFactor(Factor):
 class WingFactor(RandomTermFactor):
     """Slabs of neutral gas, whose depth is smooth between the `edges` of each row."""
 
+    _anywhere = False
+
     def __init__(
         self, term: _Term, label: str, edges: Callable[[np.ndarray, Parameters], Breaks]
     ) -> None:
         super().__init__(term, label)
         self._edges = edges
-
-    def cuts(self, low: float, high: float, z: float) -> np.ndarray:
-        """Return cuts in the forest and the wing."""
-        return sharp_cuts(low, high, anywhere=False)
 
     def _breaks(self, z: np.ndarray, drawn: Parameters) -> Breaks:
         (rows, rest), (more, edges) = super()._breaks(z, drawn), self._edges(z, drawn)
@@ -132,13 +132,11 @@ class WingFactor(RandomTermFactor):
 class HostFactor(RandomTermFactor):
     """An absorber at the source, whose depth is its column times one cross-section."""
 
+    _anywhere = False
+
     def __init__(self, term: _Term, label: str, doppler: float) -> None:
         super().__init__(term, label)
         self._doppler = doppler
-
-    def cuts(self, low: float, high: float, z: float) -> np.ndarray:
-        """Return cuts in the forest and the wing."""
-        return sharp_cuts(low, high, anywhere=False)
 
     def _rule(self, intervals: Intervals) -> tuple[np.ndarray, csr_array]:
         """Return the cross-section in cm^2 at some points, and their fitting matrix."""

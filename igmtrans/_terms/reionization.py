@@ -22,7 +22,7 @@ from .._layers.factor import Factor
 from .._layers.quadrature import Breaks
 from .._snapshot import overrides
 from .._values import register
-from .damping_wing import LYMAN_ALPHA, DampingWing
+from .damping_wing import ROUNDED_LYMAN_ALPHA, DampingWing
 from .factors import HostFactor, WingFactor
 from .random_term import AveragedTerm, Parameters, RandomTerm, RandomTermMean
 from .voigt_absorber import VoigtAbsorber
@@ -269,7 +269,8 @@ class PatchyWing(RandomTerm):
     def _island_breaks(self, z: np.ndarray, drawn: Parameters) -> Breaks:
         """Return the rest wavelengths of Ly-alpha at each sightline's `_edges`."""
         lengths = (drawn[f"{name}_cmpc"] for name in ("bubble", "islands", "gaps"))
-        rest = LYMAN_ALPHA * (1 + self._edges(z[:, None], *lengths)) / (1 + z[:, None])
+        edges = self._edges(z[:, None], *lengths)
+        rest = ROUNDED_LYMAN_ALPHA * (1 + edges) / (1 + z[:, None])
         return np.arange(z.size).repeat(rest.shape[1]), rest.ravel()
 
     def _fraction_at(self, z: np.ndarray) -> np.ndarray:

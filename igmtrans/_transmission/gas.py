@@ -108,11 +108,11 @@ class Gas(NamedTuple):
             term._add(tau, wave, z)
         if not mean:
             return tau
-        for row, source in zip(tau, z.tolist(), strict=True):
-            if self.absorbers is not None:
-                row += self.absorbers._mean_depth(wave, source)
-            for random_term in self.random_terms:
-                others = self._replace(random_terms=())
+        if self.absorbers is not None:
+            self.absorbers._add(tau, wave, z)
+        for random_term in self.random_terms:
+            others = self._replace(random_terms=())
+            for row, source in zip(tau, z.tolist(), strict=True):
                 rest = partial(others.transmission, z=source, mean=True)
                 row += RandomTermMean(random_term, source, rest).depth(wave)
         return tau

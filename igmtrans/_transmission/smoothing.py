@@ -21,7 +21,7 @@ from scipy.special import ndtr
 
 from .. import _checks
 from .._config import check_limit
-from .._numerics import blocks, offsets_of
+from .._numerics import blocks, offsets_of, ranges
 from .._sightlines.containers import Sightline, SightlineBase
 from .averaging import IN_PARTS, average, check_widths
 from .gas import Gas
@@ -93,8 +93,7 @@ class Quadrature:
         for part in blocks(low.size, _BLOCK_VALUES * low.size / offsets[-1]):
             own = slice(offsets[part.start], offsets[part.stop])
             counts = stop[part] - first[part]
-            shifts = (first[part] - offsets[part]).repeat(counts)
-            columns[own] = node = np.arange(own.start, own.stop) + shifts
+            columns[own] = node = ranges(first[part], counts)
             values = self._profiles(part, counts, self.nodes[node]) * self.widths[node]
             totals = np.add.reduceat(values, offsets[part] - own.start)
             weights[own] = values / totals.repeat(counts)

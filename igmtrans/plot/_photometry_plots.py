@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._analysis.base import band_pair, check_run_size, instance, redshift_list
 from .._analysis.selection import Selection
-from .._cosmology import distance_modulus
 from .._errors import warning_once
 from .._numerics import Curve, log_grid
 from .._photometry.photometer import Photometer
@@ -67,7 +66,7 @@ def spectrum(photometer: Photometer, z: float, *, ax: Axes | None = None) -> Axe
     )
     rest = wave / (1 + z)
     photons = source.at(rest) * PHOTLAM
-    dimming = 10 ** (-0.4 * distance_modulus(photometer.cosmology, np.array(z)))
+    dimming = 10 ** (-0.4 * photometer._filters.distance_modulus(np.array(z)))
     flux = photons.to_value(u.nJy, u.spectral_density(rest * u.AA)) * (1 + z) * dimming
     absorbed = flux * photometer.model.mean_transmission(wave * u.AA, z).value
 
